@@ -1,0 +1,1 @@
+"""The study in docs/results.md: its runs, and its tables and plots."""

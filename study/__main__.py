@@ -1,0 +1,44 @@
+"""Runs the study with the `vps` command, and writes its tables and plots. Repeat the command to resume."""
+
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+from typer import Option
+
+from study.plan import load_plan
+from vps_jax.errors import VPSError
+
+
+def main(
+    scale: Annotated[
+        Literal["cpu", "paper"],
+        Option(help="paper: Qwen2.5 3B and 1.5B on whole splits, for an accelerator."),
+    ] = "cpu",
+    large: Annotated[str | None, Option(help="Another large model.")] = None,
+    small: Annotated[str | None, Option(help="Another small model.")] = None,
+    data: Annotated[
+        Path | None, Option(help="A folder with the plan's data files, instead of the hub.")
+    ] = None,
+    out: Annotated[Path | None, Option(help="Where the runs go. By default runs/study-SCALE.")] = None,
+    only: Annotated[list[str] | None, Option(help="Do this run alone. Repeatable.")] = None,
+) -> None:
+    plan = load_plan(scale, out or Path(f"runs/study-{scale}"), data, large, small)
+    plan.out.mkdir(parents=True, exist_ok=True)
+    for name in only or plan.runs:
+        arguments = plan.arguments(name)
+        print(shlex.join(["vps", *arguments]), flush=True)
+        if status := subprocess.call(
+            [sys.executable, "-c", "from vps_eval.cli import main; main()", *arguments]
+        ):
+            raise SystemExit(status)
+
+
+if __name__ == "__main__":
+    try:
+        typer.run(main)
+    except (VPSError, OSError) as error:
+        sys.exit(f"error: {error}")
