@@ -17,12 +17,18 @@ FILE = "calibration.toml"
 
 
 def calibrate(
-    work: ChoiceWork, out: Path, data_name: str, settings: Settings, split: int, recipe: Recipe
+    work: ChoiceWork,
+    out: Path,
+    data_name: str,
+    settings: Settings,
+    split: int,
+    recipe: Recipe,
+    reuse: Path | None = None,
 ) -> Summary:
     """The first `split` items train and the rest validate. The summary, on those, is no test result."""
     plain, checkpoint = baseline(), work.model.checkpoint
     plan = {"training": split, "recipe": dataclasses.asdict(recipe), "batch_size": work.batch_size}
-    with open_run(work, out, "calibrate", data_name, [plain, Arm("vps", settings)], plan) as runner:
+    with open_run(work, out, "calibrate", data_name, [plain, Arm("vps", settings)], plan, reuse) as runner:
         assert runner.folder is not None
         validation = range(split, len(work.questions))
         runner.run([plain], range(split))

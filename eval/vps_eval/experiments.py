@@ -36,13 +36,20 @@ def draw(questions: Sequence[Question], count: int, seed: int) -> tuple[list[Que
 
 
 def compare(
-    work: Work, out: Path, command: str, data_name: str, arms: Sequence[Arm], hardest: int | None, seed: int
+    work: Work,
+    out: Path,
+    command: str,
+    data_name: str,
+    arms: Sequence[Arm],
+    hardest: int | None,
+    seed: int,
+    reuse: Path | None = None,
 ) -> Summary:
     """The baseline and `arms` on the same items, and also on the `hardest` of them for the baseline."""
     arms, everything = [baseline(), *arms], range(len(work.questions))
     calibration = arms[1].settings.calibration if arms[1].settings else None
     plan = {"seed": seed, "hardest": hardest, **_plan_control(work, calibration)}
-    with open_run(work, out, command, data_name, arms, plan) as runner:
+    with open_run(work, out, command, data_name, arms, plan, reuse) as runner:
         runner.run(arms, everything)
         more = add_length_control(runner, calibration, everything)
         summary = runner.summarize(arms, everything, more)
@@ -145,6 +152,7 @@ def sweep(
     split: int,
     seed: int,
     at_once: int | None,
+    reuse: Path | None = None,
 ) -> Summary:
     """Every point on the first `split` items; then the best of them on the rest, which chose nothing."""
     points = grid.product()
@@ -152,7 +160,7 @@ def sweep(
     warn_of_inert(arms, "plain")
     plain, selection, held_out = baseline(), range(split), range(split, len(work.questions))
     plan = {"seed": seed, "selection": split, **_plan_control(work, settings.calibration)}
-    with open_run(work, out, "sweep", data_name, [plain, *arms], plan) as runner:
+    with open_run(work, out, "sweep", data_name, [plain, *arms], plan, reuse) as runner:
         runner.run([plain], selection)
         runner.run_together(arms, selection, at_once)
         chosen_on = runner.summarize([plain, *arms], selection)

@@ -19,6 +19,7 @@ from vps_eval.choice_work import ChoiceWork
 from vps_eval.data import fingerprint
 from vps_eval.records import Record
 from vps_eval.reporting.terminal import printable
+from vps_eval.reuse import reusable
 from vps_eval.run_folder import RunFolder
 from vps_eval.summary import ArmInfo, summarize
 from vps_jax.errors import VPSError
@@ -142,9 +143,18 @@ def progress_bar(name: str, total: int) -> Iterator[Callable[[int], None]]:
 
 @contextmanager
 def open_run(
-    work: Work, out: Path, command: str, data_name: str, arms: Sequence[Arm], plan: dict[str, Any]
+    work: Work,
+    out: Path,
+    command: str,
+    data_name: str,
+    arms: Sequence[Arm],
+    plan: dict[str, Any],
+    reuse: Path | None = None,
 ) -> Iterator[Runner]:
-    """Creates or resumes the run in `out`. `plan` holds what else its records depend on."""
+    """Creates or resumes the run in `out`. `plan` holds what else its records depend on.
+
+    It starts with those of its records that the runs in `reuse` already have.
+    """
     model, checkpoint = work.model, work.model.checkpoint
     for arm in arms:
         if arm.settings:
@@ -173,5 +183,11 @@ def open_run(
     if not hosts.leader():
         yield Runner(work, None, about)
         return
+    keys = ["model", *work.describe(), *(["seed"] if isinstance(work, AnswerWork) else [])]
+    earlier = reusable(reuse, identity, keys, work.questions) if reuse else []
     with RunFolder(out, identity, info | names, work.questions) as folder:
+        if earlier:
+            before = len(folder.records)
+            folder.append(earlier)
+            print(f"reused {len(folder.records) - before} records", file=sys.stderr)
         yield Runner(work, folder, about)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from vps_eval.cli.options import Asking, Cluster, Data, Json, Method, Model, Out, Refine, Seed, Task
+from vps_eval.cli.options import Asking, Cluster, Data, Json, Method, Model, Out, Refine, Reuse, Seed, Task
 from vps_eval.reporting.terminal import print_summary, printable
 from vps_jax.errors import VPSError
 
@@ -65,6 +65,7 @@ def evaluate(
     ] = False,
     seed: Seed = 0,
     as_json: Json = False,
+    reuse: Reuse = None,
 ) -> None:
     """Run the baseline and VPS on the same items, and test the difference."""
     from vps_eval import arms, experiments
@@ -76,9 +77,8 @@ def evaluate(
     settings.warn_of_inert(experiments.mode_of(work, guide), spare=["seed"] * controls)
     vps = arms.Arm("vps", settings, guide)
     chosen = [vps, *(arms.controls(vps) if controls else [])]
-    _show(
-        experiments.compare(work, out, "eval", data.name(task, "test"), chosen, items.hardest, seed), as_json
-    )
+    name = data.name(task, "test")
+    _show(experiments.compare(work, out, "eval", name, chosen, items.hardest, seed, reuse), as_json)
 
 
 def ablate(
@@ -94,6 +94,7 @@ def ablate(
     refine: Refine = "none",
     seed: Seed = 0,
     as_json: Json = False,
+    reuse: Reuse = None,
 ) -> None:
     """Change one setting at a time. The default grid is the paper's section 6.4."""
     from vps_eval import experiments
@@ -107,9 +108,8 @@ def ablate(
     )
     arms = experiments.ablation_arms(work, settings, changes, guide)
     experiments.warn_of_inert(arms, experiments.mode_of(work, guide))
-    _show(
-        experiments.compare(work, out, "ablate", data.name(task, "test"), arms, items.hardest, seed), as_json
-    )
+    name = data.name(task, "test")
+    _show(experiments.compare(work, out, "ablate", name, arms, items.hardest, seed, reuse), as_json)
 
 
 def _two_splits(
@@ -144,6 +144,7 @@ def sweep(
     ] = None,
     seed: Seed = 0,
     as_json: Json = False,
+    reuse: Reuse = None,
 ) -> None:
     """Try every combination of a grid under vmap, pick the best, and report it on other items."""
     from vps_eval import experiments
@@ -157,7 +158,7 @@ def sweep(
     questions = experiments.split_apart(selection, held_out, ("selection", "report"))
     work = asking.work(task, model.open(), questions, seed, False, data.encoding)
     name = report_data.name if report_data else dataclasses.replace(data, split=None).name(task, "test")
-    _show(experiments.sweep(work, out, name, settings, changes, len(selection), seed, points), as_json)
+    _show(experiments.sweep(work, out, name, settings, changes, len(selection), seed, points, reuse), as_json)
 
 
 def calibrate(
@@ -181,6 +182,7 @@ def calibrate(
     batch_size: Annotated[int | None, Option(min=1, help="Items in one step.")] = None,
     seed: Seed = 0,
     as_json: Json = False,
+    reuse: Reuse = None,
 ) -> None:
     """Fit one gain for each layer, weights frozen, and write OUT/calibration.toml for --config."""
     from vps_eval.calibrate import calibrate
@@ -195,7 +197,7 @@ def calibrate(
     questions = split_apart(training, validation, ("training", "validation"))
     work = ChoiceWork(model.open(), ARC(style), questions, batch_size)
     recipe = Recipe(objective, epochs, learning_rate, bound, seed)
-    _show(calibrate(work, out, data.name(task, "train"), settings, len(training), recipe), as_json)
+    _show(calibrate(work, out, data.name(task, "train"), settings, len(training), recipe, reuse), as_json)
 
 
 def demo(

@@ -25,6 +25,9 @@ Task = Annotated[
     Literal["arc", "gsm8k"], typer.Argument(help="Multiple choice, or problems with a short answer.")
 ]
 Out = Annotated[Path, Option(help="The run's folder. The same command resumes an interrupted run.")]
+Reuse = Annotated[
+    Path | None, Option(help="A run, or a folder of runs: what they have already computed is copied.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Seed = Annotated[int, Option(min=0, help="Fixes sampling and the drawing of items.")]
 Encoding = Annotated[str | None, Option(help="The data's text encoding, where it cannot be detected.")]
