@@ -19,6 +19,7 @@ from vps_models.problems import ChoiceProblems, TextProblems
 from vps_models.sampling import choose
 from vps_models.scheduler import Job
 from vps_models.scoring import score_requests
+from vps_models.shapes import slots_for
 
 WARM = Sampling(temperature=0.7)
 
@@ -37,6 +38,13 @@ def test_refilled_and_shrinking_slots_equal_one_by_one(tiny, free):
     assert [found[i] for i in range(len(jobs))] == alone
     assert list(found) == [2, 0, 5, 3, 4, 1]  # each is reported as it ends
     assert alone[1].token_ids != free[1]
+
+
+def test_many_rows_shrink_through_every_size_and_equal_one_by_one(tiny, free):
+    jobs = [Job(PROMPTS[i % 6], 1 + i // 2, 0, 0) for i in range(36)]
+    found = {i: reply.token_ids for i, _, reply in stream(tiny, assemble(tiny, None), jobs, Decoding())}
+    assert [found[i] for i in range(36)] == [free[i % 6][: job.limit] for i, job in enumerate(jobs)]
+    assert [slots_for(n) for n in (1, 3, 9, 16, 17, 25, 33, 49, 65)] == [1, 4, 16, 16, 24, 32, 48, 64, 96]
 
 
 def test_truncation(tiny, free):

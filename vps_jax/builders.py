@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-_FEW_SCORES = 8192  # below this, launching the extra steps costs more than they save
+_FEW_SCORES = 4096  # below this, launching the extra steps costs more than they save
 
 
 def top_k(scores: Array, count: int) -> tuple[Array, Array]:

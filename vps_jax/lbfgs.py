@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from vps_jax.builders import ratio
+from vps_jax.weights import take, widen
 
 PAIRS = 5
 _exact = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -30,6 +31,15 @@ class Memory(NamedTuple):
     basis: Float[Array, "*batch k out"]
     core: Float[Array, "*batch k k"]
     scale: Float[Array, "*batch"]
+
+
+class Projected(NamedTuple):
+    """A `Memory` as one kernel needs it for many calls: `rows` is every row of that kernel in `basis`."""
+
+    basis: Float[Array, "*batch k out"]
+    core: Float[Array, "*batch k k"]
+    scale: Float[Array, "*batch"]
+    rows: Float[Array, "*batch in k"]
 
 
 def _initial_scale(steps: Array, changes: Array) -> Array:
@@ -78,11 +88,36 @@ def push(
     return Memory(steps, changes, basis, core, _initial_scale(steps, changes))
 
 
+@jax.jit
+def project(memory: Memory, kernel: Float[Array, "fan_in out"]) -> Projected:
+    """Costs as much as k tokens a sequence, and spares every later token a pass over r rows and the basis."""
+    rows = _exact("...ko,io->...ki", memory.basis, widen(kernel)).mT
+    return Projected(memory.basis, memory.core, memory.scale, rows)
+
+
 def tilt(
     memory: Memory, b: Float[Array, "*batch G r out"], b_length: Float[Array, "*batch G r"], amount: Array
 ) -> tuple[Float[Array, "*batch G r"], Float[Array, "*batch G r k"]]:
     """`B + amount × (|B| / |P B|) × P B`, as a multiple of B and coordinates in `memory.basis`."""
-    inside = _exact("...gro,...ko->...grk", b, memory.basis)
+    return _tilt(memory, _exact("...gro,...ko->...grk", b, memory.basis), b_length, amount)
+
+
+def tilt_rows(
+    memory: Memory | Projected,
+    kernel: Array,
+    inputs: Int[Array, "*batch G r"],
+    b_length: Array,
+    amount: Array,
+) -> tuple[Float[Array, "*batch G r"], Float[Array, "*batch G r k"]]:
+    """`tilt`, where B is the rows `inputs` of `kernel`."""
+    if isinstance(memory, Memory):
+        return tilt(memory, take(kernel, inputs), b_length, amount)
+    rows = memory.rows.reshape((1,) * (inputs.ndim - memory.rows.ndim) + memory.rows.shape)
+    inside = jnp.take_along_axis(rows[..., None, :, :], inputs[..., None], axis=-2, mode="promise_in_bounds")
+    return _tilt(memory, inside, b_length, amount)
+
+
+def _tilt(memory: Memory | Projected, inside: Array, b_length: Array, amount: Array) -> tuple[Array, Array]:
     mapped = _exact("...grk,...jk->...grj", inside, memory.core)
     scale = memory.scale[..., None, None]
     outside = jnp.maximum(b_length**2 - jnp.square(inside).sum(-1), 0)

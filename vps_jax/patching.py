@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from flax import linen as nn
 
-from vps_jax import linen, targets, weights
+from vps_jax import lbfgs, linen, targets, weights
 from vps_jax.builders import random_features
 from vps_jax.config import VPSConfig
 from vps_jax.errors import VPSError
@@ -145,6 +145,17 @@ def ready_for_sc(patched: Patched) -> Patched:
         elif name in wide and transpose and known.transposed is None:
             norms[name] = known._replace(transposed=jnp.asarray(layers[name][0]).mT)
     return dataclasses.replace(patched, _norms=norms)
+
+
+def ready_to_decode(patched: Patched) -> Patched:
+    """Speeds up the many calls that will share this state's L-BFGS memory. The result cannot be pushed to."""
+    if not patched.config.lbfgs_enabled or isinstance(patched.state, PolicyState):
+        return patched
+    layers, state = kernels(patched), dict(patched.state)
+    for name, own in state.items():
+        if name in patched._norms and isinstance(own.memory, lbfgs.Memory):
+            state[name] = own._replace(memory=lbfgs.project(own.memory, layers[name][0]))
+    return patched.replace(state=state)
 
 
 def _pairs(patched: Patched, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[str, str]]:

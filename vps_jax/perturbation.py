@@ -88,13 +88,12 @@ def _choose(
     x: Array, hs: tuple[Array, ...], sites: tuple[Site, ...], groups: Groups, rank: int, head_dim: int
 ) -> list[_Choice]:
     """SK's features and the policy's σ, for one layer or for a coupled Q and K."""
-    hs = tuple(groups.view(h) for h in hs)
     inputs = builders.top_features(groups.magnitude(groups.view(x)), rank)
-    scores = [groups.magnitude(h) for h in hs]
+    scores = [groups.magnitude(groups.view(h)) for h in hs]
     sigmas = []
     for h, site in zip(hs, sites, strict=True):
-        y = h if site.bias is None else h + site.bias
-        sigmas.append(policy.scale(groups.mean(jnp.square(y).mean(-1, keepdims=True))[..., 0], site.state))
+        energy = jnp.square(widen(h) if site.bias is None else widen(h) + site.bias).mean(-1, keepdims=True)
+        sigmas.append(policy.scale(groups.mean(groups.view(energy))[..., 0], site.state))
     if len(sites) == 1:
         return [_Choice(inputs, builders.top_features(scores[0], rank), sigmas[0])]
     pair = builders.coupled_features(scores[0], scores[1], rank, head_dim)
@@ -139,7 +138,7 @@ def _plan(
     shrink = jnp.where(active, 1 / jnp.maximum(1, excess), 0)[..., None, :]
     stretch, turn = jnp.full_like(b_length, 1 + config.lbfgs_scale if config.lbfgs_enabled else 1), None
     if config.lbfgs_enabled and state.memory is not None:
-        stretch, turn = lbfgs.tilt(state.memory, take(kernel, inputs), b_length, config.lbfgs_scale)
+        stretch, turn = lbfgs.tilt_rows(state.memory, kernel, inputs, b_length, config.lbfgs_scale)
 
     amounts = readout * shrink
     if config.order > 1:

@@ -12,12 +12,16 @@ from vps_eval.records import NOT_FINITE, Record, history_fields
 from vps_eval.tasks import ARC
 from vps_jax.patching import Patched
 from vps_jax.refinement import refine
+from vps_models.memory import weight_bytes
 from vps_models.model import LanguageModel
 from vps_models.network import Network
-from vps_models.packing import Request, check_request, make_request, pack, plan
+from vps_models.packing import Batch, Request, check_request, make_request, pack, plan
 from vps_models.problems import ChoiceProblems
 from vps_models.scoring import read, read_points
 from vps_models.sweeps import points_for_scoring
+
+# Bytes of weights × tokens: about 1,000 ARC items at 0.5B. Below it, compiling a shape costs more than it saves.
+_SMALL_JOB = 1e14
 
 
 class ChoiceWork:
@@ -30,6 +34,7 @@ class ChoiceWork:
     ) -> None:
         self.model, self.task, self.questions, self.batch_size = model, task, questions, batch_size
         self.requests = [self._request(question) for question in questions]
+        self._small = weight_bytes(model) * sum(request.size for request in self.requests) < _SMALL_JOB
 
     def _request(self, question: Question) -> Request:
         prompt, options, tokenizer = (
@@ -52,13 +57,16 @@ class ChoiceWork:
         batches = plan(self.model, [self.requests[i] for i in indices], self.batch_size)
         return [[indices[i] for i in batch] for batch in batches]
 
+    def batch(self, chunk: list[int]) -> Batch:
+        return pack(self.model, [self.requests[i] for i in chunk], self.batch_size, one_tail=self._small)
+
     def points(self) -> int:
         return points_for_scoring(self.model, self.requests, self.batch_size)
 
     def run(
         self, network: Network, points: int | None, chunk: list[int]
     ) -> Iterator[list[tuple[int, int, Record]]]:
-        batch = pack(self.model, [self.requests[i] for i in chunk], self.batch_size)
+        batch = self.batch(chunk)
         scores = read_points(network, points, batch) if points else read(network, batch)
         by_point = np.asarray(scores.logprobs).reshape(points or 1, len(batch.ids), -1)
         yield [

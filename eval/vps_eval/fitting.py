@@ -15,7 +15,6 @@ from vps_eval.runner import progress_bar
 from vps_jax.errors import VPSError
 from vps_jax.patching import Patched
 from vps_models.network import Network, assemble
-from vps_models.packing import pack
 from vps_models.scoring import read, read_to_differentiate
 
 EXPONENTS = {"acc_norm": 1.0, "acc": 0.0}
@@ -87,7 +86,7 @@ def fit_gains(
         return assemble(model, vps.replace(config=vps.config.replace(gains=gains)))
 
     def loss(network: Network, chunk: list[int], reader: Any = read_to_differentiate) -> jax.Array:
-        logprobs = reader(network, pack(model, [work.requests[i] for i in chunk], work.batch_size)).logprobs
+        logprobs = reader(network, work.batch(chunk)).logprobs
         return _cross_entropy(
             logprobs, *_table(work, chunk, logprobs.shape), EXPONENTS[recipe.objective], temperature
         )

@@ -10,6 +10,9 @@ from jaxtyping import Array, Float
 # `cpu` may use the one-row kernels. Under `vmap` or on a mesh a row is not alone, which is `cpu-batched`.
 Backend = Literal["cpu", "cpu-batched", "accelerator"]
 
+_SLABS = 8  # beyond this XLA no longer fuses the conversion from bfloat16
+_FEW_ROWS = 48
+
 
 def exact_in_float32(dtype: Any) -> Any:
     """A context in which float32 means float32: accelerators would otherwise round its matmuls."""
@@ -22,19 +25,34 @@ def dot(x: Array, kernel: Array, axes: Any, precision: Any = None) -> Array:
 
 
 def dot_on_cpu(x: Array, kernel: Array, axes: Any, precision: Any = None) -> Array:
-    """`dot`, with a kernel for a single row that streams the weights once, in their stored type.
+    """`dot`, with kernels for the few rows of a decoding step, where reading the weights is most of the work."""
+    rows = x.size // len(kernel)
+    if rows == 1 and len(kernel) % _SLABS == 0:
+        return _one_row(x.reshape(-1, 1), kernel).reshape(*x.shape[:-1], -1).astype(x.dtype)
+    if 2 < rows <= _FEW_ROWS and kernel.dtype == jnp.float32:
+        return _few_rows(x.reshape(rows, -1), kernel).reshape(*x.shape[:-1], -1)
+    return dot(x, kernel, axes, precision)
 
-    XLA's own converts a bfloat16 matrix to float32 first. Here slabs of the matrix are added up in one fused
-    loop, which leaves a small sum to finish. Beyond 8 slabs XLA no longer fuses the conversion.
+
+def _one_row(column: Float[Array, "fan_in 1"], kernel: Array) -> Float[Array, " fan_out"]:
+    """Streams the weights once, in their stored type. XLA's own converts a bfloat16 matrix to float32 first.
+
+    Slabs of the matrix are added up in one fused loop, which leaves a small sum to finish.
     """
-    size, slabs = len(kernel), 16 if kernel.dtype == jnp.float32 else 8
-    if x.size != size or size % slabs:
-        return dot(x, kernel, axes, precision)
-    column, rows = x.astype(jnp.float32).reshape(size, 1), size // slabs
+    column, rows = column.astype(jnp.float32), len(kernel) // _SLABS
     partial = column[:rows] * kernel[:rows].astype(jnp.float32)
-    for start in range(rows, size, rows):
+    for start in range(rows, len(kernel), rows):
         partial += column[start : start + rows] * kernel[start : start + rows].astype(jnp.float32)
-    return (jnp.ones(rows) @ partial).reshape(*x.shape[:-1], -1).astype(x.dtype)
+    return jnp.ones(rows) @ partial
+
+
+def _few_rows(x: Float[Array, "R fan_in"], kernel: Array) -> Float[Array, "R fan_out"]:
+    """A transposed left side sends the product to Eigen, which packs the kernel faster than YNNPACK does.
+
+    The barriers keep XLA from undoing the transpose or swapping the sides.
+    """
+    product = lax.dot_general(lax.optimization_barrier(x.T), kernel, (((0,), (0,)), ((), ())))
+    return lax.optimization_barrier(product)
 
 
 def unembed(x: Float[Array, "R D"], table: Float[Array, "V D"], backend: Backend) -> Float[Array, "R V"]:
@@ -42,4 +60,5 @@ def unembed(x: Float[Array, "R D"], table: Float[Array, "V D"], backend: Backend
     if backend == "cpu" and len(x) == 1 and table.dtype == jnp.bfloat16:
         return (table.astype(jnp.float32) * x.astype(jnp.float32)).sum(-1)[None]
     with exact_in_float32(x.dtype):
-        return jnp.matmul(table, lax.optimization_barrier(x.T), preferred_element_type=jnp.float32).T
+        logits = jnp.matmul(table, lax.optimization_barrier(x.T), preferred_element_type=jnp.float32)
+    return lax.optimization_barrier(logits).T  # folded into the product, this transpose would swap the sides

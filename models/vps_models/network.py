@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from vps_jax.config import VPSConfig
-from vps_jax.patching import Patched, part
+from vps_jax.patching import Patched, part, ready_to_decode
 from vps_jax.policy import PolicyState
 from vps_jax.tokens import Tokens
 from vps_models.architecture import Architecture
@@ -86,10 +86,7 @@ def assemble(model: LanguageModel, vps: Patched | None, mapped: bool = False) ->
 
 
 def _map_configs(change: Callable[[Any], Any], network: Network) -> Network:
-    blocks = (
-        b if isinstance(b, Plain) else dataclasses.replace(b, config=change(b.config)) for b in network.blocks
-    )
-    return Network(network.ends, tuple(blocks))
+    return _map_patched(lambda block: dataclasses.replace(block, config=change(block.config)), network)
 
 
 def assemble_points(model: LanguageModel, vps: Patched, configs: Sequence[VPSConfig]) -> Network:
@@ -123,11 +120,18 @@ def with_rows(vps: Patched, rows: Any) -> Patched:
     )
 
 
+def _map_patched(change: Callable[[Patched], Patched], network: Network) -> Network:
+    return Network(network.ends, tuple(change(b) if isinstance(b, Patched) else b for b in network.blocks))
+
+
 def for_rows(network: Network, rows: Any) -> Network:
     """`with_rows` for every block."""
-    return Network(
-        network.ends, tuple(with_rows(b, rows) if isinstance(b, Patched) else b for b in network.blocks)
-    )
+    return _map_patched(lambda block: with_rows(block, rows), network)
+
+
+def for_decoding(network: Network) -> Network:
+    """`ready_to_decode` for every block."""
+    return _map_patched(ready_to_decode, network)
 
 
 @jax.jit

@@ -18,6 +18,8 @@ from vps_models.shapes import (
     token_budget,
 )
 
+_SHORT = 128
+
 
 class Request(NamedTuple):
     """A prompt and the continuations to score after it, as token ids."""
@@ -86,7 +88,7 @@ def _shape(requests: Sequence[Request]) -> tuple[int, int]:
     """The padded length, and the tail: few values of it, but short, since its tokens each select for themselves."""
     length = bucket(max(request.size for request in requests))
     continued = max(request.size - len(request.prompt) for request in requests)
-    tails = [length // 2, length] if length <= 128 else [max(64, power_of_two(continued)), length]
+    tails = [length // 2, length] if length <= _SHORT else [max(64, power_of_two(continued)), length]
     return length, min(tail for tail in [0, *tails] if tail >= continued)
 
 
@@ -94,9 +96,15 @@ def _full_rows(model: LanguageModel, length: int, batch_size: int | None) -> int
     return batch_size or max(1, token_budget(model) // length)
 
 
-def pack(model: LanguageModel, requests: Sequence[Request], batch_size: int | None = None) -> Batch:
-    """One batch. A short one is padded to a power of two of rows, or to a full one if that is less."""
+def pack(
+    model: LanguageModel, requests: Sequence[Request], batch_size: int | None = None, one_tail: bool = False
+) -> Batch:
+    """One batch. A short one is padded to a power of two of rows, or to a full one if that is less.
+
+    `one_tail` halves the shapes that short rows compile, for a few percent more time in each call.
+    """
     length, tail = _shape(requests)
+    tail = length if one_tail and tail and length <= _SHORT else tail
     full = max(len(requests), _full_rows(model, length, batch_size))
     rows = rows_for(model, min(full, power_of_two(len(requests))))
     ids, positions = np.zeros((2, rows, length), np.int32)

@@ -15,8 +15,8 @@ from vps_models.attention import PADDING, PROMPT
 from vps_models.decoding import LIVE, STOPPED, Arrivals, Rules, Slots
 from vps_models.memory import check_cache_fits
 from vps_models.model import LanguageModel
-from vps_models.network import Network, for_rows, over_points, take_rows
-from vps_models.shapes import bucket, power_of_two, rows_for, token_budget
+from vps_models.network import Network, for_decoding, for_rows, over_points, take_rows
+from vps_models.shapes import bucket, power_of_two, rows_for, slots_for, token_budget
 
 _BURST = 32  # steps that an accelerator takes between looks from the host
 
@@ -54,14 +54,9 @@ class Scheduler:
         size: int,
         points: int | None,
     ) -> None:
-        self._model, self._network, self._jobs, self._rules, self._points = (
-            model,
-            network,
-            jobs,
-            rules,
-            points,
-        )
-        self._size = min(size, power_of_two(len(jobs)))
+        self._model, self._jobs, self._rules, self._points = model, jobs, rules, points
+        self._network = for_decoding(network)
+        self._size = min(size, slots_for(len(jobs)))
         self._waiting = deque(sorted(range(len(jobs)), key=lambda i: -len(jobs[i].prompt)))
         self._seated = np.full(rows_for(model, self._size), -1)
         self._live = np.zeros((points or 1, len(self._seated)), bool)
@@ -151,9 +146,9 @@ class Scheduler:
         return Arrivals(ids, positions, branches, slots, limits, seeds)
 
     def _shrink(self, slots: Slots) -> Slots:
-        """A CPU pays for idle rows, so the last few move to half as many slots, and so on."""
+        """A CPU pays for idle rows, so the last few move to fewer slots."""
         busy = self._live.any(0)
-        size = rows_for(self._model, power_of_two(int(busy.sum())))
+        size = rows_for(self._model, slots_for(int(busy.sum())))
         if self._waiting or self._model.accelerator or size >= len(self._seated):
             return slots
         keep = np.argsort(~busy, kind="stable")[:size]

@@ -17,6 +17,12 @@ def power_of_two(n: int) -> int:
     return 1 << max(0, n - 1).bit_length()
 
 
+def slots_for(count: int) -> int:
+    """The next of 1, 2, 4, 8, 16, 24, 32, 48, 64, 96, ... Below 16 rows, a step's time is mostly the weights'."""
+    size = power_of_two(count)
+    return size * 3 // 4 if 16 < count <= size * 3 // 4 else size
+
+
 def rows_for(model: LanguageModel, count: int) -> int:
     """`count` rows, or the few more that the mesh's data axis divides."""
     shards = model.mesh.shape["data"] if model.mesh else 1
