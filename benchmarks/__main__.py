@@ -34,7 +34,7 @@ def main(
         loaded, questions = load_model(folder, dtype="float32"), load_questions("arc", arc)
         parts: dict[str, Callable[[], Iterable[Row]]] = {
             "start": lambda: own.start(folder, rounds),
-            "overhead": lambda: own.overhead(loaded, questions[: 6 if large else 16], rounds),
+            "overhead": lambda: own.overhead(loaded, questions, rounds),
             "bandwidth": lambda: own.bandwidth(loaded, rounds),
             "decode": lambda: rivals.decode(loaded, folder, rounds),
             "sweep": lambda: own.sweep(loaded, 1),

@@ -6,12 +6,11 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from benchmarks import workloads
-from benchmarks.timing import Row, interleave, seconds
+from benchmarks.timing import Row, Timing, interleave, seconds
 from vps_eval.data import Question
 from vps_jax import VPSConfig
 from vps_models import LanguageModel, generate, load_model, sweep_generate
@@ -19,19 +18,26 @@ from vps_models.memory import cache_bytes, weight_bytes
 
 
 def overhead(model: LanguageModel, questions: Sequence[Question], rounds: int) -> Iterator[Row]:
-    """Time with VPS over time without."""
+    """Time with VPS over time without. The sides take turns at every token or batch."""
     arms = {"plain": None, "VPS": model.patch(), "SC and L-BFGS": workloads.with_full_memory(model, 16)}
-    jobs: dict[str, Callable[..., Any]] = {
-        "decode, batch 1": partial(workloads.decode, rows=1),
-        "decode, batch 16": partial(workloads.decode, rows=16, steps=6),
-        "prompt of 256 tokens": partial(workloads.read_prompt, length=256),
-        "cloze scoring": partial(workloads.cloze, questions=questions),
+    jobs: dict[str, tuple[int, list[Callable[..., Callable[[], None]]]]] = {
+        "decode, batch 1": (12 * rounds, [partial(workloads.decoding_step, rows=1, steps=12 * rounds + 1)]),
+        "decode, batch 16": (6 * rounds, [partial(workloads.decoding_step, rows=16, steps=6 * rounds + 1)]),
+        "prompt of 256 tokens": (
+            2 * rounds,
+            [partial(workloads.scoring, batch=workloads.long_prompt(model, 256))],
+        ),
+        "cloze scoring": (
+            rounds,
+            [
+                partial(workloads.scoring, batch=batch)
+                for batch in workloads.typical_batches(model, questions, 3)
+            ],
+        ),
     }
-    for job, run in jobs.items():
-        turns = 3 * rounds if job == "decode, batch 1" else rounds  # its turns are short, and so noisy
-        plain, *others = interleave(
-            {arm: partial(run, model, vps) for arm, vps in arms.items()}, turns
-        ).values()
+    for job, (turns, parts) in jobs.items():
+        found = [interleave({arm: part(model, vps) for arm, vps in arms.items()}, turns) for part in parts]
+        plain, *others = (Timing(*np.sum([part[arm] for part in found], 0)) for arm in arms)
         for arm, timing in zip(list(arms)[1:], others, strict=True):
             detail = (
                 f"{timing.steady:.3f} s against {plain.steady:.3f} s; first call +{timing.first_extra:.0f} s"
@@ -51,7 +57,7 @@ def bandwidth(model: LanguageModel, rounds: int) -> Iterator[Row]:
         return best
 
     vps = model.patch()
-    found = interleave({"limit": limit, "VPS": partial(workloads.decode, model, vps, 1)}, 2 * rounds)
+    found = interleave({"limit": limit, "VPS": partial(workloads.decode, model, vps)}, 2 * rounds)
     speeds = [matrix.nbytes / timing.steady / 1e9 for timing in found.values()]
     yield Row(
         "decode with VPS / bandwidth limit", speeds[1] / speeds[0], f"{speeds[1]:.1f} of {speeds[0]:.1f} GB/s"

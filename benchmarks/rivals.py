@@ -34,8 +34,8 @@ def decode(model: LanguageModel, folder: Path, rounds: int) -> Iterator[Row]:
         ours = model if dtype == model.dtype else load_model(folder, dtype=dtype)
         theirs = AutoModelForCausalLM.from_pretrained(folder, dtype=getattr(torch, dtype))
         runs = {
-            "ours": partial(workloads.decode, ours, ours.patch(), 1),
-            "theirs": partial(_torch_decode, theirs, model.tokenizer.encode("Once upon a time")),
+            "ours": partial(workloads.decode, ours, ours.patch()),
+            "theirs": partial(_torch_decode, theirs, model.tokenizer.encode(workloads.OPENING)),
         }
         for side, timing in interleave(runs, 2 * rounds).items():
             speeds[side][dtype] = 1 / timing.steady

@@ -5,23 +5,26 @@ import json
 import shutil
 import statistics
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import ml_dtypes
 import numpy as np
 from safetensors.numpy import save_file
 
+from vps_eval.choice_work import ChoiceWork
 from vps_eval.data import Question
 from vps_eval.tasks import ARC
 from vps_jax import Patched, VPSConfig, init_state, lbfgs
 from vps_jax.patching import kernels
 from vps_models import LanguageModel, generate, load_model, score
-from vps_models.packing import Request
-from vps_models.scoring import score_requests
+from vps_models.generation import Decoding, make_jobs, stream
+from vps_models.network import assemble, for_rows
+from vps_models.packing import Batch, Request, pack, plan
+from vps_models.scoring import read
 
 PROMPT = "Write a very long story about a lighthouse keeper."
+OPENING = "Once upon a time"
 SIZES_1_5B = {
     "hidden_size": 1536,
     "intermediate_size": 8960,
@@ -37,29 +40,58 @@ def step_seconds(times: Sequence[float]) -> float:
     return statistics.median(later - earlier for earlier, later in itertools.pairwise(times))
 
 
-def decode(model: LanguageModel, vps: Patched | None, rows: int, steps: int = 12) -> float:
+def decode(model: LanguageModel, vps: Patched | None) -> float:
+    """The seconds that a token takes at batch 1."""
     times: list[float] = []
-
-    def note(index: int, _: Any) -> None:
-        if index == 0:
-            times.append(time.perf_counter())
-
-    generate(model, ["Once upon a time"] * rows, vps, max_new_tokens=steps, chat=False, on_progress=note)
+    generate(
+        model,
+        [OPENING],
+        vps,
+        max_new_tokens=12,
+        chat=False,
+        on_progress=lambda *_: times.append(time.perf_counter()),
+    )
     return step_seconds(times)
 
 
-def read_prompt(model: LanguageModel, vps: Patched | None, length: int) -> None:
+def decoding_step(model: LanguageModel, vps: Patched | None, rows: int, steps: int) -> Callable[[], None]:
+    """Starts a generation. Each call of the result takes it one token further."""
+    jobs = make_jobs(model, [OPENING] * rows, steps + 1, None, chat=False)
+    replies = stream(model, assemble(model, vps), jobs, Decoding(), partial=True)
+
+    def step() -> None:
+        if any(reply.end == "stop" for _, _, reply in list(itertools.islice(replies, rows))):
+            raise RuntimeError("the reply ended too early to time; use another model")
+
+    step()
+    return step
+
+
+def typical_batches(model: LanguageModel, questions: Sequence[Question], count: int) -> list[Batch]:
+    """Of the batches that an evaluation of `questions` has, `count` at even steps from short to long."""
+    requests = ChoiceWork(model, ARC(), questions, None).requests
+    batches = plan(model, requests, None)
+    chosen = (batches[(2 * i + 1) * len(batches) // (2 * count)] for i in range(count))
+    return [pack(model, [requests[i] for i in batch]) for batch in chosen]
+
+
+def scoring(model: LanguageModel, vps: Patched | None, batch: Batch) -> Callable[[], None]:
+    network = for_rows(assemble(model, vps), np.arange(len(batch.ids)))
+
+    def run() -> None:
+        read(network, batch).logprobs.block_until_ready()
+
+    return run
+
+
+def long_prompt(model: LanguageModel, length: int) -> Batch:
     ids = np.resize(model.tokenizer.encode(PROMPT), length).tolist()
-    score_requests(model, [Request(ids, [ids[:1]])], vps, None)
+    return pack(model, [Request(ids, [ids[:1]])])
 
 
-def cloze(
-    model: LanguageModel, vps: Patched | None, questions: Sequence[Question], size: int | None = None
-) -> None:
+def cloze(model: LanguageModel, vps: Patched | None, questions: Sequence[Question]) -> None:
     task = ARC()
-    score(
-        model, [(task.prompt(q), [f" {text}" for text in q.choices]) for q in questions], vps, batch_size=size
-    )
+    score(model, [(task.prompt(q), [f" {text}" for text in q.choices]) for q in questions], vps)
 
 
 def with_full_memory(model: LanguageModel, rows: int) -> Patched:
