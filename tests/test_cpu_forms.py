@@ -8,6 +8,7 @@ import pytest
 
 from model_cases import ITEMS, STRONG
 from vps_jax import init_state, lbfgs
+from vps_jax.fusion import masked_sum
 from vps_jax.patching import kernels, ready_to_decode
 from vps_models.matmul import dot_on_cpu, unembed
 from vps_models.network import assemble
@@ -35,6 +36,13 @@ def test_the_vocabulary_stays_on_the_left_of_the_logits_product():
     step = jax.jit(lambda x, table: jax.nn.log_softmax(unembed(x, table, "cpu")))
     program = step.lower(normal(32, 64), normal(512, 64)).compile().as_text()
     assert re.findall(r"= f32\[([\d,]+)\]\S* dot\(", program) == ["512,32"]
+
+
+@pytest.mark.parametrize("rows", [64, 63])
+def test_a_masked_sum_in_slabs_ignores_what_is_masked(rows):
+    a, mask = normal(3, rows, 512), np.arange(rows)[:, None] >= np.array([0, 29, rows])[:, None, None]
+    found = jax.jit(masked_sum, static_argnums=2)(np.where(mask, a, np.nan), mask, jax.numpy.abs)
+    np.testing.assert_allclose(found, (np.abs(a) * mask).sum(1), rtol=1e-5)
 
 
 def test_one_tail_changes_the_shape_and_not_the_scores(tiny):

@@ -1,6 +1,6 @@
 """The VPS forward pass, `Y + γ Σ_c (X A_c) B_cᵀ / s_c`, from an input and the product that already exists."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,8 @@ from vps_jax.fusion import fenced
 from vps_jax.policy import PolicyState
 from vps_jax.tokens import Grouping, Groups, Tokens, group
 from vps_jax.weights import Norms, take, widen
+
+_FEW_TERMS = 8  # up to this many are added one by one, which needs no kernel of its own
 
 
 class Site(NamedTuple):
@@ -81,7 +83,9 @@ class _Plan(NamedTuple):
 
 def _product(a: Array, b: Array) -> Array:
     """`a @ b` for r × r work, in a form that fuses and that no accelerator rounds to bfloat16."""
-    return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+    if a.shape[-1] > _FEW_TERMS:
+        return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+    return reduce(jnp.add, (a[..., :, c, None] * b[..., None, c, :] for c in range(a.shape[-1])))
 
 
 def _choose(

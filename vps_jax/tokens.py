@@ -1,5 +1,6 @@
 """Whose activations a token's statistics come from."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from flax import struct
 from jaxtyping import Array, Bool, Float
 
 from vps_jax.errors import VPSError
+from vps_jax.fusion import masked_sum
 
 
 @struct.dataclass
@@ -62,19 +64,21 @@ class Groups(NamedTuple):
         """Each group is one token."""
         return self.members.shape[-1] == 1 and not self.across_batch
 
-    def mean(self, a: Float[Array, "*batch G N d"]) -> Float[Array, "*batch G d"]:
-        """The mean over each group's members."""
+    def mean(
+        self, a: Float[Array, "*batch G N d"], function: Callable[[Array], Array] = jnp.positive
+    ) -> Float[Array, "*batch G d"]:
+        """The mean of an elementwise `function` of `a` over each group's members."""
         if self.alone:
-            return a[..., 0, :]
-        axes = tuple(range(a.ndim - 1)) if self.across_batch else (a.ndim - 2,)
+            return function(a[..., 0, :])
         members = self.members[..., None]
-        total = jnp.where(members, a, 0)
-        mean = total.sum(axes, keepdims=True) / jnp.maximum(members.sum(axes, keepdims=True), 1)
-        return jnp.broadcast_to(mean[..., 0, :], (*a.shape[:-2], a.shape[-1]))
+        total, count = masked_sum(a, members, function), members.sum(-2)
+        if self.across_batch:
+            total, count = (b.sum(tuple(range(b.ndim - 1))) for b in (total, count))
+        return jnp.broadcast_to(total / jnp.maximum(count, 1), (*a.shape[:-2], a.shape[-1]))
 
     def magnitude(self, a: Float[Array, "*batch G N d"]) -> Float[Array, "*batch G d"]:
         """The mean of |a|, up to sign: a single token's activations are ranked where they lie."""
-        return self.mean(a if self.alone else jnp.abs(a))
+        return self.mean(a) if self.alone else self.mean(a, jnp.abs)
 
     def samples(self, a: Float[Array, "*batch G N r"]) -> Float[Array, "*batch G M r"]:
         """The rows of each group's regression, with zeros for the tokens that don't count."""
