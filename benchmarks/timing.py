@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import jax
+
 
 class Timing(NamedTuple):
     """Seconds: the median in the steady state, and how much longer the first call took, mostly to compile."""
@@ -26,6 +28,21 @@ def seconds(run: Callable[[], object]) -> float:
     start = time.perf_counter()
     run()
     return time.perf_counter() - start
+
+
+def seconds_and_compiling(run: Callable[[], object]) -> tuple[float, float]:
+    """For a job too long to repeat: its time, and the part of it in which JAX lowered and compiled."""
+    spans = []
+
+    def listen(event: str, duration: float, **_: object) -> None:
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            spans.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        return seconds(run), sum(spans)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def interleave(runs: Mapping[str, Callable[[], float | None]], rounds: int) -> dict[str, Timing]:

@@ -13,6 +13,7 @@ from vps_jax.patching import kernels, ready_to_decode
 from vps_models.matmul import dot_on_cpu, unembed
 from vps_models.network import assemble
 from vps_models.packing import make_request, pack
+from vps_models.sampling import Sampling, choose
 from vps_models.scoring import read
 
 AXES = (((2,), (0,)), ((), ()))
@@ -43,6 +44,12 @@ def test_a_masked_sum_in_slabs_ignores_what_is_masked(rows):
     a, mask = normal(3, rows, 512), np.arange(rows)[:, None] >= np.array([0, 29, rows])[:, None, None]
     found = jax.jit(masked_sum, static_argnums=2)(np.where(mask, a, np.nan), mask, jax.numpy.abs)
     np.testing.assert_allclose(found, (np.abs(a) * mask).sum(1), rtol=1e-5)
+
+
+def test_greedy_decoding_takes_the_first_of_equal_logits():
+    logits = np.round(normal(16, 300))
+    assert ((logits == logits.max(-1, keepdims=True)).sum(-1) > 1).any()
+    np.testing.assert_array_equal(choose(logits, None, None, Sampling()), logits.argmax(-1))
 
 
 def test_one_tail_changes_the_shape_and_not_the_scores(tiny):

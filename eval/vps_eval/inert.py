@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
-WEIGHTS = ("numeric", "units", "self_consistency", "algebraic")
+from vps_jax.verify.verifier import WEIGHTS
+
 _VERIFIER = ("samples", "sample_temperature", *(f"{name}_weight" for name in WEIGHTS))
 
 

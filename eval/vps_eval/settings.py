@@ -7,10 +7,10 @@ from typing import Any
 
 from vps_eval.calibration_file import Calibration, read_calibration
 from vps_eval.config_files import parse_value, presets, read_layers, split_assignment, table_in
-from vps_eval.inert import WEIGHTS, inert_settings
+from vps_eval.inert import inert_settings
 from vps_jax.config import VPSConfig
 from vps_jax.errors import VPSError, suggestion
-from vps_jax.verify import Verifier
+from vps_jax.verify.verifier import WEIGHTS, Verifier
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,10 +20,10 @@ class Refinement:
     iterations: int = 3
     samples: int = 3
     sample_temperature: float = 0.7
-    numeric_weight: float = 1.0
-    units_weight: float = 0.5
-    self_consistency_weight: float = 0.3
-    algebraic_weight: float = 0.2
+    numeric_weight: float = WEIGHTS["numeric"]
+    units_weight: float = WEIGHTS["units"]
+    self_consistency_weight: float = WEIGHTS["self_consistency"]
+    algebraic_weight: float = WEIGHTS["algebraic"]
 
     def __post_init__(self) -> None:
         limits = {"iterations": (1, 100), "samples": (0, 100), "sample_temperature": (0.01, 100)}

@@ -100,9 +100,11 @@ def admit(network: Network, slots: Slots, new: Arrivals) -> Slots:
 
 @partial(jax.jit, static_argnames="rules")
 def _emit(ends: Ends, rows: Rows, rules: Rules) -> Rows:
-    logits = ends.logits(rows.hidden)[:, : rules.vocabulary]
-    token = choose(logits, rows.seeds, rows.count, rules.sampling).astype(jnp.int32)
-    finite = jnp.isfinite(logits.sum(-1))
+    logits = ends.logits(rows.hidden).T[
+        : rules.vocabulary
+    ]  # [V, B], so that greedy decoding transposes nothing
+    token = choose(logits.T, rows.seeds, rows.count, rules.sampling).astype(jnp.int32)
+    finite = jnp.isfinite(logits.sum(0))
     live: Bool[Array, " B"] = rows.status == LIVE
     grows = live & finite
     here = grows[:, None] & (jnp.arange(rows.tokens.shape[-1]) == rows.count[:, None])

@@ -12,7 +12,7 @@ from vps_jax.verify.answer import Answer
 from vps_jax.verify.comparison import magnitude, matches, same_dimension
 from vps_jax.verify.extraction import read
 
-_WEIGHTS = {"numeric": 1.0, "units": 0.5, "self_consistency": 0.3, "algebraic": 0.2}
+WEIGHTS = {"numeric": 1.0, "units": 0.5, "self_consistency": 0.3, "algebraic": 0.2}
 # Ceilings leave room above every readable answer for an unreadable one, and keep totals within float32.
 _CEILINGS = {"numeric": 1e30, "units": 1.0, "algebraic": 1.0}
 _OTHER_CEILING = 1e12
@@ -52,11 +52,11 @@ class Verifier:
     ) -> None:
         self._objectives = dict(objectives or {})
         for name, objective in self._objectives.items():
-            if name in _WEIGHTS or name == "total":
+            if name in WEIGHTS or name == "total":
                 raise VPSError(f"verifier objective {name!r}: that name is built in; choose another")
             if not callable(objective):
                 raise VPSError(f"verifier objective {name!r} is {objective!r}; give a function of two texts")
-        self._weights = _WEIGHTS | dict.fromkeys(self._objectives, 1.0)
+        self._weights = WEIGHTS | dict.fromkeys(self._objectives, 1.0)
         for name, weight in (weights or {}).items():
             if name not in self._weights:
                 raise VPSError(
