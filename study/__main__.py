@@ -25,6 +25,9 @@ def main(
     ] = None,
     out: Annotated[Path | None, Option(help="Where the runs go. By default runs/study-SCALE.")] = None,
     only: Annotated[list[str] | None, Option(help="Do this run alone. Repeatable.")] = None,
+    page: Annotated[
+        Path | None, Option(help="The page whose tables are rewritten. By default OUT/results.md.")
+    ] = None,
 ) -> None:
     plan = load_plan(scale, out or Path(f"runs/study-{scale}"), data, large, small)
     plan.out.mkdir(parents=True, exist_ok=True)
@@ -35,6 +38,11 @@ def main(
             [sys.executable, "-c", "from vps_eval.cli import main; main()", *arguments]
         ):
             raise SystemExit(status)
+    from study.report import finished, write_report
+
+    page = page or plan.out / "results.md"
+    write_report(finished(plan.out, list(plan.runs)), page)
+    print(f"The tables are in {page}")
 
 
 if __name__ == "__main__":
