@@ -26,7 +26,7 @@ _SEARCH = {
     "large-easy-fit": "large, ARC-Easy, gains",
     "large-challenge-fit": "large, ARC-Challenge, gains",
 }
-_CONTROLS = {"large-easy-controls": "large, ARC-Easy", "large-challenge-controls": "Qwen, ARC-Challenge"}
+_CONTROLS = {"large-easy-controls": "large, ARC-Easy", "large-challenge-controls": "large, ARC-Challenge"}
 
 
 class Finding(NamedTuple):
