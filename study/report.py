@@ -17,12 +17,19 @@ def finished(out: Path, names: list[str]) -> Summaries:
     return {name: summary for name in names if (summary := read_object(out / name / SUMMARY))}
 
 
-def write_report(summaries: Summaries, page: Path) -> None:
-    """The page's own text is kept. The other files go in a folder with the page's name."""
+def kept(page: Path) -> Summaries:
+    """The summaries behind a page's tables."""
+    paths = sorted(page.with_suffix("").glob("*.json"))
+    return {path.stem: summary for path in paths if (summary := read_object(path))}
+
+
+def write_report(new: Summaries, page: Path) -> None:
+    """The page keeps its text and its other runs. Summaries and plots go in a folder with the page's name."""
     folder = page.with_suffix("")
     folder.mkdir(exist_ok=True)
-    for name, summary in summaries.items():
+    for name, summary in new.items():
         write_atomically(folder / f"{name}.json", json.dumps(summary, indent=1) + "\n")
+    summaries = kept(page)
     text = page.read_text(encoding="utf-8") if page.exists() else tables.blank_page()
     write_atomically(page, tables.fill(text, summaries))
     for name, figure in _plots(summaries).items():

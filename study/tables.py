@@ -54,7 +54,7 @@ def _sweeps(summaries: Summaries) -> Iterator[list[str]]:
 
 
 def _fits(summaries: Summaries) -> Iterator[list[str]]:
-    for name, summary in summaries.items():
+    for name, summary in sorted(summaries.items()):
         if fit := summary.get("calibration"):
             losses = f"{fit['validation_loss_baseline']:.3f} → {fit['validation_loss']:.3f}"
             yield [name, f"{fit['best_step']} of {fit['steps']}", losses, f"{fit['length_exponent']:.2f}"]

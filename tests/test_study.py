@@ -1,0 +1,100 @@
+"""The study's plan runs with the public commands, and the published tables follow from the kept summaries."""
+
+import json
+from pathlib import Path
+
+import pytest
+import typer
+
+from cli_cases import succeeded, summary, write_arc
+from study import findings, tables
+from study.plan import load_plan
+from study.report import finished, kept, write_report
+from vps_eval.cli import app
+from vps_eval.grids import load_grid
+from vps_jax import VPSError
+
+PAGE = Path(__file__).parent.parent / "docs" / "results.md"
+
+
+def test_the_published_tables_are_those_of_the_kept_summaries():
+    page = PAGE.read_text(encoding="utf-8")
+    assert tables.fill(page, kept(PAGE)) == page != tables.fill(page, {})
+
+
+def test_the_kept_summaries_are_of_planned_runs_and_hold_no_absolute_path():
+    runs = load_plan("cpu", Path(), None, None, None).runs
+    assert kept(PAGE) and kept(PAGE).keys() <= runs.keys()
+    assert not [
+        word for found in kept(PAGE).values() for word in found["run"]["argv"] if Path(word).is_absolute()
+    ]
+
+
+@pytest.mark.parametrize("scale", ["cpu", "paper"])
+def test_every_command_parses_and_needs_only_earlier_runs(tmp_path, scale):
+    plan, commands, tried = load_plan(scale, tmp_path, None, None, None), typer.main.get_command(app), 0
+    for run in plan.runs:
+        name, *arguments = plan.arguments(run)
+        with commands.make_context("vps", ["demo"]) as parent:
+            given = commands.commands[name].make_context(name, arguments, parent).params
+        (folder := tmp_path / run).mkdir()
+        if name == "sweep":
+            points = load_grid(given["grid"]).product()
+            result, tried = {"sweep": {"points": points, "best": next(iter(points))}}, tried + len(points)
+        elif name == "calibrate":
+            (folder / "calibration.toml").write_text("tau = 1")
+            result, tried = {"calibration": {"file": "calibration.toml"}}, tried + 1
+        else:
+            result = {}
+        (folder / "summary.json").write_text(json.dumps(result))
+    assert tried == findings.SETTINGS_TRIED
+
+
+def test_a_sweeps_winner_goes_on_to_the_test_split_and_into_the_report(vps, tiny_folder, tmp_path):
+    (data := tmp_path / "my data").mkdir()
+    names = "ARC-Easy-Train ARC-Easy-Test ARC-Challenge-Test gsm8k-train-first1000 gsm8k-test"
+    for seed, name in enumerate(names.split()):
+        write_arc(data / f"{name}.jsonl", 8, seed)
+    plan = load_plan("cpu", out := tmp_path / "runs", data, None, str(tiny_folder))
+    out.mkdir()
+    with pytest.raises(VPSError, match="small-gamma: this run has not finished"):
+        plan.arguments("small-easy-gamma")
+    for name in ("small-easy", "small-gamma", "small-easy-gamma"):
+        succeeded(vps(*plan.arguments(name), "--set", "targets=up_proj"))
+    best, tested = summary(out / "small-gamma")["sweep"]["best"], summary(out / "small-easy-gamma")["run"]
+    assert (
+        best == f"gamma={tested['arms']['vps']['gamma']}" and tested["data"]["name"] == "ARC-Easy-Test.jsonl"
+    )
+
+    write_report(finished(out, list(plan.runs)), page := out / "results.md")
+    text = page.read_text(encoding="utf-8")
+    assert "| small, ARC-Easy, best γ | 8 |" in text and f"| `{best}` | 6 |" in text and "Not run." in text
+    assert {path.name for path in (out / "results").glob("*.png")} == {"changes.png", "gamma.png"}
+
+
+def test_a_run_added_to_a_page_leaves_its_text_and_its_other_runs(tmp_path):
+    runs, page = kept(PAGE), tmp_path / "results.md"
+    page.write_text("My words.\n\n" + tables.blank_page())
+    for name in ("large-easy", "small-easy"):
+        write_report({name: runs[name]}, page)
+    text = page.read_text(encoding="utf-8")
+    assert text.startswith("My words.") and "| large, ARC-Easy |" in text and "| small, ARC-Easy |" in text
+
+
+def test_corrections_count_the_whole_plan_even_when_runs_are_missing():
+    run = kept(PAGE)["large-easy"]
+    run["arms"]["vps"]["versus"]["baseline"]["acc_norm"] |= {"p": 0.001, "p_holm": 0.001}
+    ((first,), (second,)) = findings.headline({"large-easy": run}), findings.search({"small-easy-gamma": run})
+    assert (first.corrected_p, second.corrected_p) == pytest.approx((0.005, 0.035))
+    assert (
+        run["arms"]["vps"]["versus"]["baseline"]["acc_norm"]["detectable"]
+        < first.detectable
+        < second.detectable
+    )
+
+
+def test_a_missing_data_file_or_run_name_is_refused(tmp_path):
+    with pytest.raises(VPSError, match=r"ARC-Easy-Train\.jsonl: no such file"):
+        load_plan("cpu", tmp_path, tmp_path, None, None)
+    with pytest.raises(VPSError, match="large-easy"):
+        load_plan("cpu", tmp_path, None, None, None).arguments("large-eas")
