@@ -70,8 +70,8 @@ def test_the_papers_result_is_no_effect_and_says_what_remains_possible():
     [
         ({VPS: (30, 2)}, "helps", "no control was run"),
         ({VPS: (30, 2), RANDOM: (2, 2)}, "helps", "beats every control"),
-        ({VPS: (30, 2), RANDOM: (28, 2)}, "unattributed", "control random"),
-        ({VPS: (30, 2), RANDOM: (60, 2)}, "unattributed", "control random"),
+        ({VPS: (30, 2), RANDOM: (28, 2)}, "unattributed", "not measurably beat the control random"),
+        ({VPS: (30, 2), RANDOM: (60, 2)}, "unattributed", "worse than the control random"),
         ({VPS: (30, 2), ArmInfo("twin", "control", same_as="vps"): (0, 0)}, "unattributed", "control twin"),
         ({VPS: (1, 1), RANDOM: (40, 0)}, "no_effect", "vps changed"),
         ({VPS: (1, 1), RANDOM: (0, 40)}, "no_effect", "vps changed"),

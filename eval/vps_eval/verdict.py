@@ -108,7 +108,10 @@ def _doubt(summary: Summary, name: str) -> str | None:
     for control, entry in arms.items():
         if entry["role"] == "control" and (entry["same_as"] or control) != summary["baseline"]:
             comparison = arm["versus"].get(entry["same_as"] or control)
-            if comparison is None or direction(comparison[metric]) <= 0:
+            lead = direction(comparison[metric]) if comparison else 0
+            if lead < 0:
+                return f"it does measurably worse than the control {arm_label(summary, control)}"
+            if lead == 0:
                 return f"it does not measurably beat the control {arm_label(summary, control)}"
     if arm["notes"]:
         return "it has a caveat, given in the warnings"
