@@ -34,9 +34,9 @@ def seconds_and_compiling(run: Callable[[], object]) -> tuple[float, float]:
     """For a job too long to repeat: its time, and the part of it in which JAX lowered and compiled."""
     spans = []
 
-    def listen(event: str, duration: float, **_: object) -> None:
+    def listen(event: str, duration_secs: float, **_: object) -> None:
         if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-            spans.append(duration)
+            spans.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -13,6 +13,7 @@ from vps_eval.calibration_file import Calibration
 from vps_eval.choice_work import ChoiceWork
 from vps_eval.data import Question
 from vps_eval.grids import Grid
+from vps_eval.records import Record
 from vps_eval.runner import Runner, Work, open_run
 from vps_eval.settings import Settings
 from vps_eval.summary import ArmInfo
@@ -103,7 +104,7 @@ def add_length_control(
         return []
     assert isinstance(work, ChoiceWork)
     for question in (work.questions[i] for i in indices):
-        record = runner.records[BASELINE, question.id] | {"arm": LENGTH_CONTROL}
+        record: Record = runner.records[BASELINE, question.id] | {"arm": LENGTH_CONTROL}
         if logprobs := record["logprobs"]:
             scores = work.task.scores(question, logprobs, calibration.length_exponent)
             letter = ascii_uppercase[scores.index(max(scores))]
