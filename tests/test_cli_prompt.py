@@ -6,7 +6,7 @@ import pytest
 
 from cli_cases import refused, succeeded, write_arc, write_lines
 from vps_eval.cli.prompting import _Printer
-from vps_models import generate, loading, model, scoring
+from vps_models import generate, loading, model, problems, scoring
 from vps_models.generation import Completion
 
 
@@ -51,6 +51,26 @@ def test_gold_refinement_lists_its_iterations_and_reads_each_setting(ask):
     assert any(spread) and not any(step["losses"]["self_consistency"] for step in steps("samples=0"))
     assert [step["losses"]["self_consistency"] for step in steps("sample_temperature=3")] != spread
     assert "Oracle" in succeeded(ask("--gold", "42", "--set", "targets=up_proj", "--max-new-tokens", 24))
+
+
+@pytest.mark.parametrize("mode", [["--refine", "self"], ["--gold", "42"]])
+def test_lean_sampling_gives_the_same_answers_from_half_the_replies(ask, monkeypatch, mode):
+    counts, stream = [], problems.stream
+    monkeypatch.setattr(problems, "stream", lambda *args: counts.append(len(args[2])) or stream(*args))
+    flags = [*mode, "--max-new-tokens", 24, "--set", "targets=up_proj"]
+
+    def steps(lean):
+        counts.clear()
+        result = json.loads(succeeded(ask("--json", *flags, "--set", f"lean_sampling={lean}")))
+        return result["iterations"], sum(counts)
+
+    (usual, many), (lean, few) = steps("false"), steps("true")
+    assert (many, few) == (12, 6) and lean[1] == usual[1] and lean[2]["builder"] == "sc"
+    for key in ("token_ids", "state", "builder"):
+        assert [step[key] for step in lean] == [step[key] for step in usual]
+    label_free = "self" in mode
+    assert [step["losses"]["total"] is None for step in lean] == [label_free, False, label_free]
+    assert ask(*flags, "--set", "lean_sampling=true")[2].count("no loss") == 2 * label_free
 
 
 @pytest.mark.parametrize("objective", ["numeric", "units", "self_consistency", "algebraic"])

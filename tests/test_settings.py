@@ -70,6 +70,7 @@ def test_a_file_as_windows_saves_it(tmp_path, encoding):
         ("# nothing", "no settings"),
         ("rnak = 2", "did you mean 'rank'"),
         ("iterations = 0", "from 1 to 100"),
+        ("lean_sampling = 1", "true or false"),
         ("format_version = 2", "upgrade"),
         ('extends = "mine.toml"', "extends itself"),
         ("[calibration]\nmodel = 3", "calibration.model"),

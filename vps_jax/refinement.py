@@ -59,6 +59,11 @@ def builder_used(config: VPSConfig, has_gradient: bool) -> str:
     return config.builder
 
 
+def steering_iterations(iterations: int) -> range:
+    """Those whose loss and target the loop reads. Algorithm 3 skips the first, and nothing follows the last."""
+    return range(1, iterations - 1)
+
+
 def refine(model: Patched, problems: Problems, iterations: int = 3) -> list[Iteration]:
     """Runs the loop from a fresh state. The answer is the last iteration's.
 
@@ -83,7 +88,7 @@ def refine(model: Patched, problems: Problems, iterations: int = 3) -> list[Iter
         model = model.replace(state=(state := current()))
         attempts = problems.attempt(model, t)
         history.append(Iteration(attempts, [builder_used(config, flag) for flag in has_gradient], state))
-        if t in (0, iterations - 1):
+        if t not in steering_iterations(iterations):
             continue
         loss = np.array([attempt.losses["total"] for attempt in attempts])
         policy, previous_loss = policy.with_outcome(loss < previous_loss), loss

@@ -14,7 +14,7 @@ from vps_eval.settings import Refinement
 from vps_eval.tasks import GSM8K
 from vps_jax.errors import VPSError
 from vps_jax.patching import Patched
-from vps_jax.refinement import Attempt, Iteration, refine
+from vps_jax.refinement import Attempt, Iteration, refine, steering_iterations
 from vps_jax.verify import extract_answer
 from vps_models.generation import Completion, Decoding, slot_count, stream
 from vps_models.model import LanguageModel
@@ -38,8 +38,9 @@ def refine_text(
 ) -> list[Iteration]:
     """Algorithm 3 on generated text, against `golds` or else label-free."""
     lead = "" if chat else " "
+    sampled = steering_iterations(loop.iterations) if loop.lean_sampling else None
     problems = TextProblems(
-        model, jobs, how, loop.verifier(), loop.samples, loop.sample_temperature, lead, golds
+        model, jobs, how, loop.verifier(), loop.samples, loop.sample_temperature, lead, golds, sampled
     )
     return refine(vps, problems, loop.iterations)
 

@@ -28,7 +28,10 @@ class Arm:
         """Everything that its records depend on."""
         if self.settings is None:
             return {}
-        return self.settings.values() | {"refine": self.refine}
+        values = self.settings.values()
+        if not values["lean_sampling"]:
+            del values["lean_sampling"]  # stored runs that lack the key must still match
+        return values | {"refine": self.refine}
 
     def info(self, questions: Sequence[Question]) -> ArmInfo:
         notes = []

@@ -6,7 +6,7 @@ from typing import Any
 
 from vps_jax.verify.verifier import WEIGHTS
 
-_VERIFIER = ("samples", "sample_temperature", *(f"{name}_weight" for name in WEIGHTS))
+_VERIFIER = ("samples", "sample_temperature", "lean_sampling", *(f"{name}_weight" for name in WEIGHTS))
 
 
 def inert_settings(values: Mapping[str, Any], mode: str) -> dict[str, str]:

@@ -24,10 +24,14 @@ class Refinement:
     units_weight: float = WEIGHTS["units"]
     self_consistency_weight: float = WEIGHTS["self_consistency"]
     algebraic_weight: float = WEIGHTS["algebraic"]
+    lean_sampling: bool = False
 
     def __post_init__(self) -> None:
         limits = {"iterations": (1, 100), "samples": (0, 100), "sample_temperature": (0.01, 100)}
-        for name, value in dataclasses.asdict(self).items():
+        numbers = dataclasses.asdict(self)
+        if not isinstance(numbers.pop("lean_sampling"), bool):
+            raise VPSError(f"lean_sampling is {self.lean_sampling!r}; give true or false")
+        for name, value in numbers.items():
             (low, high), whole = limits.get(name, (0, 1e6)), name in ("iterations", "samples")
             if type(value) not in ((int,) if whole else (int, float)) or not low <= value <= high:
                 raise VPSError(f"{name} is {value!r}; give a {'whole ' * whole}number from {low} to {high:g}")

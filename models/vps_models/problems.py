@@ -1,7 +1,7 @@
 """A language model's side of `vps_jax.refine`, for multiple choice and for generation."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -101,6 +101,7 @@ class TextProblems:
     """An answer is a `Reply`. The target is the gold answer, or without `golds` the samples' majority.
 
     `lead` goes between a prompt and its target: a space after a raw prompt, nothing in a chat.
+    `sampled` names the iterations that draw samples, by default all. Without `golds` the others have no loss.
     """
 
     model: LanguageModel
@@ -111,6 +112,7 @@ class TextProblems:
     temperature: float
     lead: str
     golds: Sequence[str] | None = None
+    sampled: Container[int] | None = None
 
     def __len__(self) -> int:
         return len(self.jobs)
@@ -128,11 +130,14 @@ class TextProblems:
             return [found[i] for i in range(len(jobs))]
 
         jobs = [job._replace(row=row) for row, job in enumerate(self.jobs)]
-        draws = [job._replace(seed=_mix(job.seed, iteration, n)) for job in jobs for n in range(self.samples)]
+        count = self.samples if self.sampled is None or iteration in self.sampled else 0
+        if not count and self.golds is None:
+            return [Attempt(Reply(reply, []), {"total": np.nan}, None) for reply in replies(jobs, self.how)]
+        draws = [job._replace(seed=_mix(job.seed, iteration, n)) for job in jobs for n in range(count)]
         drawn = replies(draws, self.how._replace(sampling=Sampling(temperature=self.temperature)))
         attempts = []
         for i, reply in enumerate(replies(jobs, self.how)):
-            samples = [sample.text for sample in drawn[i * self.samples : (i + 1) * self.samples]]
+            samples = [sample.text for sample in drawn[i * count : (i + 1) * count]]
             target = majority(samples) if self.golds is None else self.golds[i]
             # With no readable sample there is nothing to agree with: that is as bad as an unreadable reply.
             verdict = (

@@ -103,9 +103,9 @@ def generate(
 
 def _print_refined(result: dict[str, Any]) -> None:
     for t, step in enumerate(result["iterations"]):
-        print(
-            f"iteration {t}: builder {step['builder']}, loss {step['losses']['total']:.4g}", file=sys.stderr
-        )
+        total = step["losses"]["total"]
+        loss = "no loss" if total is None else f"loss {total:.4g}"
+        print(f"iteration {t}: builder {step['builder']}, {loss}", file=sys.stderr)
     print(printable(result["text"]))
     if result["oracle"]:
         print("\nOracle result: refinement saw the gold answer.")
