@@ -215,8 +215,14 @@ def test_refining_choices_together_equals_alone(tiny, golds):
         assert_same_state(together[-1], row, alone[-1])
 
 
-def test_refining_text_together_equals_alone(tiny):
+@pytest.mark.parametrize("passes", ["one", "one a prompt"])
+def test_refining_text_together_equals_alone(tiny, monkeypatch, passes):
     jobs, golds = [Job(PROMPTS[i], 8, seed=i, row=0) for i in (1, 0)], ["42", "7"]
+    if passes == "one a prompt":
+        monkeypatch.setattr(
+            "vps_models.problems.plan",
+            lambda _, requests, size: [[i] for i in reversed(range(len(requests)))],
+        )
 
     def run(rows):
         own, how = [jobs[i] for i in rows], Decoding(batch_size=2)

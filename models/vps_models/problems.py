@@ -15,7 +15,7 @@ from vps_jax.verify import Verifier, majority
 from vps_models.generation import Completion, Decoding, stream
 from vps_models.model import LanguageModel
 from vps_models.network import Network, assemble, with_rows
-from vps_models.packing import Batch, Request, pack
+from vps_models.packing import Batch, Request, pack, plan
 from vps_models.sampling import Sampling
 from vps_models.scheduler import Job
 from vps_models.scoring import Scores, read, read_to_differentiate
@@ -40,6 +40,21 @@ def _signals(model: LanguageModel, vps: Patched, requests: Sequence[Request]) ->
     vps, batch = _prepare(model, vps, requests)
     _, found = signals(lambda vps: surrogate_loss(assemble(model, vps), batch), vps, batch.ids.shape)
     return jax.tree.map(lambda a: np.asarray(a)[: len(requests)], found)
+
+
+def _by_length(
+    compute: Callable[[LanguageModel, Patched, Sequence[Request]], Any],
+    model: LanguageModel,
+    vps: Patched,
+    requests: Sequence[Request],
+) -> Any:
+    """`compute` on a few prompts of like length at a time: a batch that suits decoding is too big for one pass."""
+    if vps.config.stats == "batch":
+        return compute(model, vps, requests)
+    groups = plan(model, requests, None)
+    parts = [compute(model, with_rows(vps, np.array(rows)), [requests[i] for i in rows]) for rows in groups]
+    order = np.argsort(np.concatenate(groups))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)
 
 
 @dataclasses.dataclass
@@ -118,9 +133,8 @@ class TextProblems:
         return len(self.jobs)
 
     def entropies(self, model: Patched) -> np.ndarray:
-        return np.asarray(
-            _scores(self.model, model, [Request(job.prompt, [[0]]) for job in self.jobs]).entropy
-        )
+        prompts = [Request(job.prompt, [[0]]) for job in self.jobs]
+        return _by_length(_scores, self.model, model, prompts).entropy
 
     def attempt(self, model: Patched, iteration: int) -> list[Attempt]:
         network = assemble(self.model, model)
@@ -151,7 +165,7 @@ class TextProblems:
         start = len(tokenizer.encode(""))  # past any BOS token
         answers = [tokenizer.encode(self.lead + (target or "0"))[start:] for target in targets]
         requests = [Request(job.prompt, [ids]) for job, ids in zip(self.jobs, answers, strict=True)]
-        return _signals(self.model, model, requests)
+        return _by_length(_signals, self.model, model, requests)
 
 
 def _mix(*numbers: int) -> int:
