@@ -15,8 +15,10 @@ from lm_eval.models.huggingface import HFLM
 import oracle
 from model_cases import flat, gap
 from vps_eval.harness import VPSLM
+from vps_jax import VPSConfig
 from vps_models import generate, load_model, score
-from vps_models.packing import make_request
+from vps_models.packing import Request, make_request
+from vps_models.scoring import score_requests
 
 pytestmark = pytest.mark.skipif(not os.environ.get("VPS_TEST_MODELS"), reason="VPS_TEST_MODELS is not set")
 
@@ -68,6 +70,21 @@ def test_against_transformers(either):
     found = score(model, items, model.patch())
     assert_within(found, [oracle.score(theirs, request, {}) for request in requests], 5e-3, f"{name}, VPS on")
     assert gap(found, plain) > 0.1
+
+
+def test_sc_scores_as_the_reference_and_decodes_as_it_scores(folder):
+    model, theirs = folder
+    vps, item = model.patch(VPSConfig(builder="sc")), (CLOZE[1][0], [" an ice cube left on the table"])
+    expected = oracle.score(theirs, make_request(model, *item), {"builder": "sc"})
+    assert_within(score(model, [item], vps), [expected], 5e-3, "SC")
+
+    prompts = [model.tokenizer.encode_chat([{"role": "user", "content": text}]) for text, _ in QUESTIONS]
+    replies = generate(model, prompts, vps, max_new_tokens=24)
+    requests = [Request(prompt, [reply.token_ids]) for prompt, reply in zip(prompts, replies, strict=True)]
+    with_sc, without = (
+        sum(row.misses[0] for row in score_requests(model, requests, arm, None)) for arm in (vps, None)
+    )
+    assert with_sc == 0 < without
 
 
 def test_against_the_harness_backend(folder):
