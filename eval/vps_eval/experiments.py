@@ -89,7 +89,7 @@ def _plan_control(work: Work, calibration: Calibration | None) -> dict[str, Any]
     if not _has_control(work, calibration):
         warnings.warn(
             f"the gains were fitted on {calibration.style} questions, so their length control does not apply here; "
-            "add --controls, or calibrate on this kind of question",
+            "only --controls gives a control, unless you calibrate on this kind of question",
             stacklevel=2,
         )
     return {LENGTH_CONTROL: {"exponent": calibration.length_exponent, "temperature": calibration.temperature}}
