@@ -202,6 +202,15 @@ def test_generation():
     assert "3 of 10 replies were truncated" in truncated and "no readable answer" in unreadable
 
 
+@pytest.mark.parametrize("solved", [True, False])
+def test_a_task_is_not_called_too_hard_when_the_baseline_solves_it(solved):
+    questions = [Question("g0", "How many?", "7")]
+    wrong = dict(id="g0", prediction="8", correct=False, text="8", truncated=False)
+    records = [dict(wrong, arm="baseline", correct=solved), dict(wrong, arm="vps")]
+    (warning,) = summarize(questions, records, [BASELINE, VPS])["warnings"]
+    assert "vps: no answer is correct" in warning and ("too hard" in warning) != solved
+
+
 @pytest.mark.parametrize(
     ("arms", "message"),
     [

@@ -64,7 +64,8 @@ def _weak_answers(
     n, metric, chance = arm["n"], summary["primary_metric"], summary["chance"]
     if chance is None:
         if not arm[metric]["correct"]:
-            yield "no answer is correct, so the task may be too hard to show an effect"
+            solvable = any(other.get("n") and other[metric]["correct"] for other in summary["arms"].values())
+            yield "no answer is correct" + ", so the task may be too hard to show an effect" * (not solvable)
     else:
         if arm[metric]["interval"][0] <= chance:
             yield f"{metric} is not measurably above chance ({chance:.0%}), so flips may be mere guessing"
