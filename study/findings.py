@@ -27,6 +27,10 @@ _SEARCH = {
     "large-challenge-fit": "large, ARC-Challenge, gains",
 }
 _CONTROLS = {"large-easy-controls": "large, ARC-Easy", "large-challenge-controls": "large, ARC-Challenge"}
+_REFINEMENT = {
+    "large-gsm8k-gold": "large, GSM8K, gold-guided refinement (oracle)",
+    "large-gsm8k-sc": "large, GSM8K, SC without refinement",
+}
 
 
 class Finding(NamedTuple):
@@ -84,8 +88,12 @@ def controls(summaries: Summaries) -> Iterator[Finding]:
             for control in ("random", "reversed"):
                 yield _within_run(f"{label}: {control}", summary, control)
                 yield _within_run(f"{label}: VPS against {control}", summary, other=control)
-    if summary := summaries.get("large-gsm8k-gold"):
-        yield _within_run("large, GSM8K, gold-guided refinement (oracle)", summary)
+
+
+def refinement(summaries: Summaries) -> Iterator[Finding]:
+    for name, label in _REFINEMENT.items():
+        if summary := summaries.get(name):
+            yield _within_run(label, summary)
 
 
 def ablation(summaries: Summaries) -> Iterator[Finding]:

@@ -75,7 +75,7 @@ def _text(summaries: Summaries) -> Iterator[list[str]]:
 
 
 def tables(summaries: Summaries) -> dict[str, str]:
-    families = (findings.headline, findings.controls, findings.search, findings.ablation)
+    families = (findings.headline, findings.controls, findings.refinement, findings.search, findings.ablation)
     return {family.__name__: _markdown(_COLUMNS, map(_row, family(summaries))) for family in families} | {
         "sweeps": _markdown(
             "winner|points|worst change|its change where chosen|on the other items", _sweeps(summaries)
