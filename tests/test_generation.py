@@ -14,7 +14,7 @@ from vps_jax.verify import Verifier
 from vps_models import Sampling, generate, load_model, score
 from vps_models.generation import Decoding, stream
 from vps_models.network import assemble
-from vps_models.packing import Request, make_request
+from vps_models.packing import Request, make_request, pack
 from vps_models.problems import ChoiceProblems, TextProblems
 from vps_models.sampling import choose
 from vps_models.scheduler import Job
@@ -217,20 +217,24 @@ def test_refining_choices_together_equals_alone(tiny, golds):
 
 @pytest.mark.parametrize("passes", ["one", "one a prompt"])
 def test_refining_text_together_equals_alone(tiny, monkeypatch, passes):
-    jobs, golds = [Job(PROMPTS[i], 8, seed=i, row=0) for i in (1, 0)], ["42", "7"]
-    if passes == "one a prompt":
-        monkeypatch.setattr(
-            "vps_models.problems.plan",
-            lambda _, requests, size: [[i] for i in reversed(range(len(requests)))],
-        )
+    jobs, golds = [Job(PROMPTS[i], 8, seed=i, row=0) for i in (1, 0, 0)], ["42", "7", "7"]
+    sizes = set()
+    for module in ("problems", "scoring"):
+        monkeypatch.setattr(f"vps_models.{module}.pack", lambda *args: sizes.add(len(args[1])) or pack(*args))
+        if passes == "one a prompt":  # rotated, an order that is not its own inverse
+            monkeypatch.setattr(
+                f"vps_models.{module}.plan",
+                lambda _, rows, size: np.roll(range(len(rows)), 1)[:, None].tolist(),
+            )
 
     def run(rows):
         own, how = [jobs[i] for i in rows], Decoding(batch_size=2)
         problems = TextProblems(tiny, own, how, Verifier(), 2, 0.7, " ", [golds[i] for i in rows])
         return refine(tiny.patch(REFINED), problems)
 
-    together = run([0, 1])
-    for row in range(2):
+    together = run([0, 1, 2])
+    assert (sizes == {1}) == (passes == "one a prompt")
+    for row in range(3):
         alone = run([row])
         attempts = [iteration.attempts[row] for iteration in together]
         assert [iteration.attempts[0] for iteration in alone] == attempts

@@ -18,7 +18,7 @@ from vps_models.network import Network, assemble, with_rows
 from vps_models.packing import Batch, Request, pack, plan
 from vps_models.sampling import Sampling
 from vps_models.scheduler import Job
-from vps_models.scoring import Scores, read, read_to_differentiate
+from vps_models.scoring import Scores, read, read_to_differentiate, score_requests
 
 
 def _prepare(model: LanguageModel, vps: Patched, requests: Sequence[Request]) -> tuple[Patched, Batch]:
@@ -40,21 +40,6 @@ def _signals(model: LanguageModel, vps: Patched, requests: Sequence[Request]) ->
     vps, batch = _prepare(model, vps, requests)
     _, found = signals(lambda vps: surrogate_loss(assemble(model, vps), batch), vps, batch.ids.shape)
     return jax.tree.map(lambda a: np.asarray(a)[: len(requests)], found)
-
-
-def _by_length(
-    compute: Callable[[LanguageModel, Patched, Sequence[Request]], Any],
-    model: LanguageModel,
-    vps: Patched,
-    requests: Sequence[Request],
-) -> Any:
-    """`compute` on a few prompts of like length at a time: a batch that suits decoding is too big for one pass."""
-    if vps.config.stats == "batch":
-        return compute(model, vps, requests)
-    groups = plan(model, requests, None)
-    parts = [compute(model, with_rows(vps, np.array(rows)), [requests[i] for i in rows]) for rows in groups]
-    order = np.argsort(np.concatenate(groups))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)
 
 
 @dataclasses.dataclass
@@ -132,9 +117,14 @@ class TextProblems:
     def __len__(self) -> int:
         return len(self.jobs)
 
+    def _pass_size(self, model: Patched) -> int | None:
+        """A batch that suits decoding is too big for one pass, and is split unless its statistics are pooled."""
+        return len(self) if model.config.stats == "batch" else None
+
     def entropies(self, model: Patched) -> np.ndarray:
         prompts = [Request(job.prompt, [[0]]) for job in self.jobs]
-        return _by_length(_scores, self.model, model, prompts).entropy
+        rows = score_requests(self.model, prompts, model, self._pass_size(model))
+        return np.array([row.entropy for row in rows])
 
     def attempt(self, model: Patched, iteration: int) -> list[Attempt]:
         network = assemble(self.model, model)
@@ -165,7 +155,13 @@ class TextProblems:
         start = len(tokenizer.encode(""))  # past any BOS token
         answers = [tokenizer.encode(self.lead + (target or "0"))[start:] for target in targets]
         requests = [Request(job.prompt, [ids]) for job, ids in zip(self.jobs, answers, strict=True)]
-        return _by_length(_signals, self.model, model, requests)
+        groups = plan(self.model, requests, self._pass_size(model))
+        parts = [
+            _signals(self.model, with_rows(model, np.array(rows)), [requests[i] for i in rows])
+            for rows in groups
+        ]
+        order = np.argsort(np.concatenate(groups))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)
 
 
 def _mix(*numbers: int) -> int:
