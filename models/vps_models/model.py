@@ -1,13 +1,16 @@
 """A loaded language model."""
 
 import dataclasses
-from collections.abc import Callable
+import math
+import numbers
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from flax import traverse_util
 from jax.sharding import Mesh
 
 from vps_jax import Patched, VPSConfig, VPSError, patch
@@ -16,7 +19,7 @@ from vps_jax.integration import Backend, Platform, cudnn_applies, cudnn_works
 from vps_models.checkpoint import Checkpoint, Tokenizer, open_checkpoint
 from vps_models.checkpoint.architecture import Architecture
 from vps_models.decoder.loading import load_params, parameter_path
-from vps_models.decoder.modules import Decoder
+from vps_models.decoder.modules import FACTOR, Decoder
 from vps_models.decoder.sharding import make_mesh
 from vps_models.runtime.capacity import device_bytes
 
@@ -32,6 +35,7 @@ class LanguageModel:
     mesh: Mesh | None
     backend: Backend
     device_bytes: int
+    _scaled: tuple["LanguageModel", Mapping[str, float]] | None = None  # the model under it, and the scales
 
     @property
     def accelerator(self) -> bool:
@@ -54,7 +58,35 @@ class LanguageModel:
     def variables(self) -> dict[str, Any]:
         """The weights, on their devices."""
         with jax.ensure_compile_time_eval():
-            return {"params": load_params(self.checkpoint, jnp.dtype(self.dtype), self.mesh)}
+            if self._scaled is None:
+                return {"params": load_params(self.checkpoint, jnp.dtype(self.dtype), self.mesh)}
+            plain, scales = self._scaled
+            # Every layer has a factor, so that all the blocks share one compilation.
+            factors = {f"{name}/{FACTOR}": jnp.float32(scales.get(name, 1)) for name in layer_names(self)}
+            params = traverse_util.flatten_dict(plain.variables["params"], sep="/") | factors
+            return {"params": traverse_util.unflatten_dict(params, sep="/")}
+
+    @property
+    def scales(self) -> dict[str, float]:
+        """What `scaled` was given, if anything."""
+        return dict(self._scaled[1]) if self._scaled else {}
+
+    def scaled(self, scales: Mapping[str, float]) -> "LanguageModel":
+        """This model with the output of some layers, bias aside, multiplied by a number. The weights are shared.
+
+        `scales` has those numbers by the layers' full names, such as `{"layers_0/mlp/up_proj": 1.1}`.
+        """
+        known = layer_names(self)
+        for name, scale in scales.items():
+            if name not in known:
+                raise VPSError(f"scales: {name!r} is no layer of this model; {suggestion(str(name), known)}")
+            if isinstance(scale, bool) or not isinstance(scale, numbers.Real) or not math.isfinite(scale):
+                raise VPSError(f"scales: {name} is {scale!r}; give a number")
+        if not scales:
+            return self
+        plain, earlier = self._scaled or (self, {})
+        both = {name: earlier.get(name, 1.0) * float(scales.get(name, 1)) for name in {**earlier, **scales}}
+        return dataclasses.replace(self, _scaled=(plain, both))
 
     @cached_property
     def _patched(self) -> Patched:

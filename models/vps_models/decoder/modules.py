@@ -23,8 +23,17 @@ from vps_models.decoder.attention import (
 )
 
 
-def _dense(backend: Backend, features: int, use_bias: bool, name: str) -> nn.Dense:
-    return nn.Dense(features, use_bias, dot_general=dot_for(backend), name=name)
+FACTOR = "factor"  # an optional parameter of a projection, beside its kernel
+
+
+def _project(x: Array, backend: Backend, features: int, use_bias: bool, name: str) -> Array:
+    """A Dense layer. A factor among its parameters multiplies all of its output but the bias."""
+    layer = nn.Dense(features, use_bias, dot_general=dot_for(backend), name=name)
+    y = layer(x)
+    if not layer.has_variable("params", FACTOR):
+        return y
+    factor, bias = layer.get_variable("params", FACTOR), layer.get_variable("params", "bias", 0.0)
+    return (factor * y + (1 - factor) * bias).astype(y.dtype)
 
 
 def rms_norm(x: Array, scale: Array, eps: float) -> Array:
@@ -51,7 +60,7 @@ class Attention(nn.Module):
         arch = self.arch
 
         def heads(name: str, count: int) -> Float[Array, "B T count H"]:
-            flat = _dense(self.backend, count * arch.head_dim, arch.qkv_bias, name=name)(x)
+            flat = _project(x, self.backend, count * arch.head_dim, arch.qkv_bias, name)
             return flat.reshape(*x.shape[:2], count, arch.head_dim)
 
         q = heads("q_proj", arch.num_heads)
@@ -65,9 +74,8 @@ class Attention(nn.Module):
                 mixed = attend_tree(q, kv, prefix, layout, self.backend)
             else:
                 mixed, kv = attend_cache(q, kv, cache, layout, self.backend)
-        return _dense(self.backend, arch.hidden_size, arch.o_bias, name="o_proj")(
-            mixed.reshape(*x.shape[:2], -1)
-        ), kv
+        mixed = mixed.reshape(*x.shape[:2], -1)
+        return _project(mixed, self.backend, arch.hidden_size, arch.o_bias, "o_proj"), kv
 
 
 class MLP(nn.Module):
@@ -76,11 +84,10 @@ class MLP(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "B T D"]) -> Float[Array, "B T D"]:
-        gate = _dense(self.backend, self.arch.intermediate_size, self.arch.mlp_bias, name="gate_proj")(x)
-        up = _dense(self.backend, self.arch.intermediate_size, self.arch.mlp_bias, name="up_proj")(x)
-        return _dense(self.backend, self.arch.hidden_size, self.arch.mlp_bias, name="down_proj")(
-            nn.silu(gate) * up
-        )
+        arch = self.arch
+        gate = _project(x, self.backend, arch.intermediate_size, arch.mlp_bias, "gate_proj")
+        up = _project(x, self.backend, arch.intermediate_size, arch.mlp_bias, "up_proj")
+        return _project(nn.silu(gate) * up, self.backend, arch.hidden_size, arch.mlp_bias, "down_proj")
 
 
 class Block(nn.Module):
