@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from vps_eval.cli import doctor, experiments, one_prompt, without_model
+from vps_eval.cli import calibration, doctor, experiments, one_prompt, without_model
 from vps_eval.reporting.terminal import printable
 from vps_eval.storage import command_line
 from vps_jax import VPSError
@@ -26,7 +26,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "eval": experiments.evaluate,
     "ablate": experiments.ablate,
     "sweep": experiments.sweep,
-    "calibrate": experiments.calibrate,
+    "calibrate": calibration.calibrate,
     "verify": without_model.verify,
     "inspect": one_prompt.inspect,
     "report": without_model.report,

@@ -1,6 +1,5 @@
 """The commands that make a run folder."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -30,17 +29,17 @@ Grids = Annotated[
     list[str] | None,
     Option("--grid", metavar="KEY=V1,V2|FILE", help="Values to try, or a grid's name or file."),
 ]
-_EVERY_RUN = (ModelFlags, RunFlags, DataFlags, MethodFlags)
+EVERY_RUN = (ModelFlags, RunFlags, DataFlags, MethodFlags)
 
 
-def _show(result: "Result", as_json: bool) -> None:
+def show(result: "Result", as_json: bool) -> None:
     from vps_eval.experiments.hosts import leader
 
     if leader():
         print(json.dumps(result.summary)) if as_json else print_summary(result.summary)
 
 
-@takes(*_EVERY_RUN, PromptFlags, FilterFlags, ClusterFlags)
+@takes(*EVERY_RUN, PromptFlags, FilterFlags, ClusterFlags)
 def evaluate(
     task: Task,
     refine: Refine = "none",
@@ -52,19 +51,19 @@ def evaluate(
 ) -> None:
     """Run the baseline and VPS on the same items, and test the difference."""
     vps_eval.tune_process()
-    _show(vps_eval.evaluate(task, refine=refine, controls=controls, **flags), as_json)
+    show(vps_eval.evaluate(task, refine=refine, controls=controls, **flags), as_json)
 
 
-@takes(*_EVERY_RUN, PromptFlags, FilterFlags, ClusterFlags)
+@takes(*EVERY_RUN, PromptFlags, FilterFlags, ClusterFlags)
 def ablate(
     task: Task = "arc", grid: Grids = None, refine: Refine = "none", as_json: Json = False, **flags: Any
 ) -> None:
     """Change one setting at a time. The default grid is the paper's section 6.4."""
     vps_eval.tune_process()
-    _show(vps_eval.ablate(task, grid=grid, refine=refine, **flags), as_json)
+    show(vps_eval.ablate(task, grid=grid, refine=refine, **flags), as_json)
 
 
-@takes(*_EVERY_RUN, PromptFlags, ClusterFlags)
+@takes(*EVERY_RUN, PromptFlags, ClusterFlags)
 def sweep(
     task: Task,
     grid: Grids = None,
@@ -80,34 +79,7 @@ def sweep(
 ) -> None:
     """Try every combination of a grid under vmap, pick the best, and report it on other items."""
     vps_eval.tune_process()
-    _show(vps_eval.sweep(task, grid=grid, report_data=report_data, points=points, **flags), as_json)
-
-
-@dataclasses.dataclass
-class FitFlags:
-    validation_data: Annotated[
-        str | None,
-        Option(metavar="FILE|ID", help="The items that decide when to stop. By default a fifth of --data."),
-    ] = None
-    style: Annotated[Literal["cloze", "letter"], Option(help="Score each choice's text or letter.")] = "cloze"
-    objective: Annotated[
-        Literal["acc_norm", "acc"], Option(help="Whose cross-entropy over the choices is minimised.")
-    ] = "acc_norm"
-    epochs: Annotated[int, Option(min=1, max=1000, help="The most passes over the training items.")] = 2
-    learning_rate: Annotated[float, Option(min=1e-9, max=10, help="Adam's step size.")] = 0.03
-    bound: Annotated[float, Option(min=1e-3, max=1e3, help="No gain exceeds this in size.")] = 2.0
-    batch_size: Annotated[int | None, Option(min=1, help="Items in one step.")] = None
-
-
-@takes(*_EVERY_RUN, FitFlags)
-def calibrate(
-    task: Annotated[Literal["arc"], Argument(help="Gains are fitted on multiple choice.")] = "arc",
-    as_json: Json = False,
-    **flags: Any,
-) -> None:
-    """Fit one gain for each layer, weights frozen, and write OUT/calibration.toml for --config."""
-    vps_eval.tune_process()
-    _show(vps_eval.calibrate(task, **flags), as_json)
+    show(vps_eval.sweep(task, grid=grid, report_data=report_data, points=points, **flags), as_json)
 
 
 @takes(MethodFlags)
@@ -124,4 +96,4 @@ def demo(
         for label, text in result.summary["generation"].items():
             print(f"{label.replace('prompt', 'Prompt') + ':':9} {printable(text)}")
         print()
-    _show(result, as_json)
+    show(result, as_json)
