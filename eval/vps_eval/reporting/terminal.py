@@ -27,7 +27,7 @@ def summary_text(summary: Summary) -> str:
     return text.getvalue().rstrip()
 
 
-def print_summary(summary: Summary, console: Console | None = None) -> None:
+def print_summary(summary: Summary, console: Console | None = None, verbose: bool = False) -> None:
     """Print the tables, the warnings and, last, the verdict, by default to stdout."""
     console = console or Console()
 
