@@ -18,6 +18,7 @@ from vps_models.runtime.memory import check_weights_fit, fits_in_memory
 from vps_models.runtime.network import Network, assemble
 from vps_models.runtime.process import tune_process
 from vps_models.runtime.shapes import check_fits
+from vps_models.saving import check_destination, save_model
 from vps_models.scoring.planning import Group, plan_by_length
 from vps_models.scoring.requests import Request, check_request, make_request
 from vps_models.scoring.scorer import Scorer, logprobs_to_differentiate, score_requests
@@ -36,6 +37,7 @@ __all__ = [
     "TextProblems",
     "Tokenizer",
     "assemble",
+    "check_destination",
     "check_fits",
     "check_request",
     "check_weights_fit",
@@ -53,6 +55,7 @@ __all__ = [
     "points_for_generation",
     "points_for_scoring",
     "random_model",
+    "save_model",
     "score_requests",
     "stacked_networks",
     "stream",

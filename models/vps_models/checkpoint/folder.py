@@ -32,7 +32,7 @@ def open_folder(folder: Path, name: str) -> Checkpoint:
         tied = embedding is stored[HEAD] or embedding.equals(stored[HEAD])
         architecture = replace(architecture, tied_embeddings=tied)
     tensors = needed_tensors(architecture, stored, str(folder))
-    return Checkpoint(name, architecture, read_tokenizer(folder, config), tensors)
+    return Checkpoint(name, folder, architecture, read_tokenizer(folder, config), tensors)
 
 
 def read_config(folder: Path) -> Fields:

@@ -47,10 +47,8 @@ _ROPE_KEYS = {
 
 def open_gguf(path: Path, name: str) -> Checkpoint:
     """Validate a GGUF file, or all the parts of a split one, from the headers."""
-    metadata, tensors = _read_parts(path)
-    family = supported_family(metadata, "general.architecture")
-    model = Fields({k.removeprefix(f"{family}."): v for k, v in metadata.values.items()}, metadata.place)
-    architecture = _architecture(model, family, tensors)
+    family, metadata, tensors = read_model(path)
+    architecture = _architecture(metadata, family, tensors)
     heads = {"attn_q": architecture.num_heads, "attn_k": architecture.num_kv_heads}
     stored = {}
     for key, tensor in tensors.items():
@@ -60,7 +58,24 @@ def open_gguf(path: Path, name: str) -> Checkpoint:
             tensor, interleaved_heads=interleaved
         )
     needed = needed_tensors(architecture, stored, str(path))
-    return Checkpoint(name, architecture, read_tokenizer(metadata, architecture.vocab_size), needed)
+    return Checkpoint(name, path, architecture, read_tokenizer(metadata, architecture.vocab_size), needed)
+
+
+def read_model(path: Path) -> tuple[str, Fields, dict[str, GGUFTensor]]:
+    """The model's family, its metadata without the family's prefix, and the tensors of all its parts."""
+    metadata, tensors = _read_parts(path)
+    family = supported_family(metadata, "general.architecture")
+    values = {key.removeprefix(f"{family}."): value for key, value in metadata.values.items()}
+    return family, Fields(values, metadata.place), tensors
+
+
+def rope_fields(model: Fields) -> Fields:
+    """What the metadata says of RoPE, by the names of a config.json."""
+    rope = {ours: model.number(theirs) for theirs, ours in _ROPE_KEYS.items() if model.get(theirs)}
+    kind = model.get("rope.scaling.type", "linear")
+    if kind == "none" or (kind == "linear" and "factor" not in rope):
+        kind = "default"
+    return Fields({**rope, "rope_type": kind}, model.place)
 
 
 def _read_parts(path: Path) -> tuple[Fields, dict[str, GGUFTensor]]:
@@ -115,13 +130,7 @@ def _rotary(model: Fields, head_dim: int, divisors: GGUFTensor | None) -> tuple[
     """Llama 3's scaling has no metadata: it is stored as one divisor per frequency."""
     if model.count("rope.dimension_count", head_dim) != head_dim:
         raise model.wrong("rope.dimension_count", f"{head_dim}, as rotating part of a head is not supported")
-    rope = {ours: model.number(theirs) for theirs, ours in _ROPE_KEYS.items() if model.get(theirs)}
-    kind = model.get("rope.scaling.type", "linear")
-    if kind == "none" or (kind == "linear" and "factor" not in rope):
-        kind = "default"
-    frequencies, scale, context = rotary(
-        Fields({**rope, "rope_type": kind}, model.place), head_dim, model.count("context_length")
-    )
+    frequencies, scale, context = rotary(rope_fields(model), head_dim, model.count("context_length"))
     if divisors is not None:
         divisors.check_kind()
         if divisors.shape != frequencies.shape or not np.all((values := divisors.read()) > 0):

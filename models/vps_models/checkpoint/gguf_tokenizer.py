@@ -43,11 +43,8 @@ def read_tokenizer(metadata: Fields, vocab_size: int) -> Tokenizer:
     """The tokenizer for an embedding of `vocab_size` rows."""
     tokens = _column(metadata, "tokens", str)
     kinds = _column(metadata, "token_type", int, len(tokens))
-    ids = {
-        role: [i for i in metadata.token_ids(f"{_KEY}{role}_token_id") if i < len(tokens)]
-        for role in (*_NAMED.values(), "eot", "eom")
-    }
-    named = {name: tokens[ids[role][0]] for name, role in _NAMED.items() if ids[role]}
+    ids = {role: _ids(metadata, role) for role in (*_NAMED.values(), "eot", "eom")}
+    named = {name: tokens[i] for name, i in named_ids(metadata).items()}
     model = metadata.get(_KEY + "model")
     if model == "gpt2":
         backend, adds_bos = _byte_level(metadata, tokens)
@@ -72,6 +69,16 @@ def read_tokenizer(metadata: Fields, vocab_size: int) -> Tokenizer:
         bos_id=bos,
         implied_stops=[i for i, token in enumerate(tokens) if token in _ENDS],
     )
+
+
+def named_ids(metadata: Fields) -> dict[str, int]:
+    """The ids of `bos_token`, `eos_token` and the like, where the header has them."""
+    return {name: ids[0] for name, role in _NAMED.items() if (ids := _ids(metadata, role))}
+
+
+def _ids(metadata: Fields, role: str) -> list[int]:
+    count = len(_column(metadata, "tokens", str))
+    return [i for i in metadata.token_ids(f"{_KEY}{role}_token_id") if i < count]
 
 
 def _column(metadata: Fields, key: str, kind: type, length: int | None = None) -> list[Any]:

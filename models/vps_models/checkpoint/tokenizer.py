@@ -135,6 +135,11 @@ class Tokenizer:
         """The special tokens that `text` spells out and `decode` leaves out."""
         return [it for it in self._markers.values() if it in text and it not in (THINK, END_THINK)]
 
+    def copy_backend(self) -> tokenizers.Tokenizer:
+        """The `tokenizers` object behind this one, to change or to save."""
+        with self._lock:
+            return tokenizers.Tokenizer.from_str(self._backend.to_str())
+
     def _required_template(self) -> ChatTemplate:
         if self.template is None:
             raise VPSError("this model has no chat template; use a raw prompt")

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import astuple
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -21,14 +22,20 @@ class Checkpoint:
 
     Attributes:
         name: a short name for display, with no machine path.
+        path: its folder or GGUF file.
         revision: the commit, for a checkpoint from the hub.
         shapes: exactly the tensors that the decoder needs, by Hugging Face name, as (out, in).
     """
 
     def __init__(
-        self, name: str, architecture: Architecture, tokenizer: Tokenizer, tensors: Mapping[str, StoredTensor]
+        self,
+        name: str,
+        path: Path,
+        architecture: Architecture,
+        tokenizer: Tokenizer,
+        tensors: Mapping[str, StoredTensor],
     ) -> None:
-        self.name = name
+        self.name, self.path = name, path
         self.revision: str | None = None
         self.architecture = architecture
         self.tokenizer = tokenizer

@@ -1,0 +1,126 @@
+"""Save a model as a Hugging Face folder, with its scales multiplied into the weights."""
+
+import json
+import math
+import os
+import shutil
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import save_file
+
+from vps_jax import VPSError
+from vps_jax.errors import suggestion
+from vps_models.checkpoint.companions import CONFIG, companion_files
+from vps_models.checkpoint.files import one_line
+from vps_models.checkpoint.folder import INDEX, WEIGHTS
+from vps_models.checkpoint.stored import FLOATS
+from vps_models.decoder.loading import parameter_path
+from vps_models.model import LanguageModel
+
+SHARD_BYTES = 1 << 30  # the host holds one shard at a time
+_DTYPES = {"float32": FLOATS["F32"], "bfloat16": FLOATS["BF16"]}
+_UNFINISHED = CONFIG + ".unfinished"
+
+# Given the number of tensors, it yields a function to call with how many are done.
+Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
+
+
+def check_destination(out: Path, dtype: str) -> None:
+    """Refuses what `save_model` would, as far as that needs no model."""
+    if not isinstance(dtype, str) or dtype not in _DTYPES:
+        raise VPSError(f"the dtype is {dtype!r}; {suggestion(str(dtype), _DTYPES)}")
+    with _writing(out):
+        if (out / _UNFINISHED).exists():
+            raise VPSError(
+                f"{out}: holds an export that was interrupted or is still running; "
+                "delete the folder, or choose another"
+            )
+        if os.path.lexists(out) and (not out.is_dir() or any(out.iterdir())):
+            found = "is not empty" if out.is_dir() else "is not a folder"
+            raise VPSError(f"{out}: {found}, and nothing is overwritten; choose a new or empty folder")
+
+
+def save_model(model: LanguageModel, out: Path, dtype: str, progress: Progress) -> None:
+    """Fills a new or empty folder. The weights come from the checkpoint, whatever the model's own dtype."""
+    check_destination(out, dtype)
+    files = companion_files(model.checkpoint, dtype)
+    config = files.pop(CONFIG)
+    sizes = {name: math.prod(s) * _DTYPES[dtype].itemsize for name, s in model.checkpoint.shapes.items()}
+    homes, total = _shard_of_each(sizes), sum(sizes.values())
+    shards = Counter(homes.values())
+    if len(shards) > 1:
+        files[INDEX] = json.dumps({"metadata": {"total_size": total}, "weight_map": homes}, indent=2).encode()
+    with _writing(out), _all_or_nothing(out, config, [*files, *shards]):
+        if (free := shutil.disk_usage(out).free) < total:
+            raise VPSError(
+                f"{out}: the weights take {total / 1e9:.3g} GB in {dtype}, and the disk has "
+                f"{free / 1e9:.3g} GB free; free some space, or choose another disk"
+            )
+        for name, contents in files.items():
+            (out / name).write_bytes(contents)
+        with progress(len(homes)) as show:
+            tensors = {}
+            for done, (name, shard) in enumerate(homes.items(), 1):
+                tensors[name] = _folded(model, name, _DTYPES[dtype])
+                if len(tensors) == shards[shard]:
+                    save_file(tensors, out / shard, {"format": "pt"})
+                    shutil.copymode(out / _UNFINISHED, out / shard)  # safetensors lets only the owner read
+                    tensors.clear()
+                show(done)
+
+
+def _folded(model: LanguageModel, name: str, dtype: np.dtype) -> np.ndarray:
+    """A tensor, multiplied in float32 if it is the matrix of a scaled layer."""
+    (*layer, kind), tensor = parameter_path(name), model.checkpoint.read(name)
+    if kind == "kernel" and (scale := model.scales.get("/".join(layer))) is not None:
+        tensor = np.multiply(tensor, scale, dtype=np.float32)
+    return np.ascontiguousarray(tensor, dtype)
+
+
+def _shard_of_each(sizes: dict[str, int]) -> dict[str, str]:
+    """Each tensor's file. They are filled in order, and a tensor larger than a shard has one to itself."""
+    numbers, count, filled = {}, 1, 0
+    for name, size in sizes.items():
+        if filled and filled + size > SHARD_BYTES:
+            count, filled = count + 1, 0
+        numbers[name], filled = count, filled + size
+    pattern = WEIGHTS if count == 1 else "model-{:05}-of-{:05}.safetensors"
+    return {name: pattern.format(number, count) for name, number in numbers.items()}
+
+
+@contextmanager
+def _all_or_nothing(out: Path, config: bytes, names: list[str]) -> Iterator[None]:
+    """The config gets its name once the files in `names` are on the disk. Nothing loads a folder without one."""
+    is_new = not out.exists()
+    out.mkdir(parents=True, exist_ok=True)
+    (out / _UNFINISHED).touch(exist_ok=False)  # of two exports to one folder, the second stops here
+    try:
+        (out / _UNFINISHED).write_bytes(config)
+        yield
+        for name in *names, _UNFINISHED:
+            with (out / name).open("r+b") as file:
+                os.fsync(file.fileno())
+        (out / _UNFINISHED).rename(out / CONFIG)
+    except BaseException:
+        with suppress(OSError):
+            for name in *names, _UNFINISHED:
+                (out / name).unlink(missing_ok=True)
+            if is_new:
+                out.rmdir()
+        raise
+
+
+@contextmanager
+def _writing(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, SafetensorError) as error:
+        reason = getattr(error, "strerror", None) or one_line(error)
+        raise VPSError(
+            f"{out}: cannot write ({reason}); check the path, its permissions and the disk's free space"
+        ) from error
