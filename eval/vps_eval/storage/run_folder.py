@@ -11,13 +11,13 @@ from urllib.parse import quote
 from vps_eval.data import Question
 from vps_eval.storage import run_format
 from vps_eval.storage.durable import UNFINISHED_WRITES, write_atomically, write_from, writing
+from vps_eval.storage.mismatch import mismatch
 from vps_eval.storage.run_format import (
     FORMAT_VERSION,
     HEADER,
     ITEMS,
     QUESTIONS,
     SUMMARY,
-    UNSET,
     Json,
     Run,
     differences,
@@ -146,19 +146,9 @@ class RunFolder:
                     f"{self.path}: not a run folder, and it holds {others[0]!r}; give a new or empty --out"
                 )
             return
-        remedy = "repeat its settings to resume it, or choose another --out"
-        for key, old, new in differences(stored["identity"], json.loads(self._header)["identity"], ""):
-            if key.endswith((".builder.digest", ".policy.digest")):
-                arm, kind, _ = key.removeprefix("arms.").rsplit(".", 2)
-                raise VPSError(
-                    f"{self.path}: the {kind} of arm {arm!r} has changed since this run began, in its code or in "
-                    "what it reads; restore it, or choose another --out and keep the rest with --reuse"
-                )
-            raise VPSError(
-                f"{self.path}: holds a run whose {key} is {_show(old)}, not {_show(new)}; {remedy}"
-            )
-        if run_format.read_questions(self.path / QUESTIONS) not in ([], self._questions):
-            raise VPSError(f"{self.path}: holds a run on other questions; {remedy}")
+        questions = run_format.read_questions(self.path / QUESTIONS)
+        if reason := mismatch(self.path, stored, json.loads(self._header), questions, self._questions):
+            raise VPSError(reason)
 
     def _prepare(self) -> None:
         self.records, self._size, size = run_format.read_records(self.path / ITEMS)
@@ -197,10 +187,5 @@ def _to_json(content: Json, place: Path | str, indent: int | None = None) -> str
         finite = json.loads(json.dumps(content), parse_constant=lambda _: None)
         key, value, _ = next(differences(json.loads(json.dumps(content)), finite, ""))
         raise VPSError(
-            f"{place}: {key} is {_show(value)}, and only finite numbers can be stored; check the settings"
+            f"{place}: {key} is {json.dumps(value)}, and only finite numbers can be stored; check the settings"
         ) from None
-
-
-def _show(value: Any) -> str:
-    text = "unset" if value is UNSET else json.dumps(value)
-    return text if len(text) <= 200 else f"{text[:197]}..."

@@ -170,11 +170,11 @@ def test_the_lock_keeps_a_second_writer_out_and_dies_with_its_process(path, undi
         (
             IDENTITY | {"config": {"gamma": 0.5, "bounds": [1, 8]}},
             QUESTIONS,
-            r"config.bounds\[1\] is 4, not 8",
+            r"bounds was \[1,4\] and is now \[1,8\]",
         ),
-        (IDENTITY | {"seed": None}, QUESTIONS, "seed is unset, not null"),
-        ({"config": IDENTITY["config"]}, QUESTIONS, 'model is "m", not unset'),
-        (IDENTITY, QUESTIONS[:1], "other questions"),
+        (IDENTITY | {"seed": None}, QUESTIONS, "seed was unset and is now none"),
+        ({"config": IDENTITY["config"]}, QUESTIONS, "model was m and is now unset"),
+        (IDENTITY, QUESTIONS[:1], "on 2 items, and this command has 1"),
     ],
 )
 def test_a_different_run_touches_nothing(path, identity, questions, message):
