@@ -2,13 +2,13 @@
 
 import dataclasses
 import platform
-import sys
-from collections.abc import Iterator
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import jax
 
+from vps_eval.activity import activity
+from vps_eval.experiments.progress import progress_bar
 from vps_jax.integration import PLATFORMS, form_checks
 from vps_models import LanguageModel
 from vps_models.integration import random_model, time_steps
@@ -63,33 +63,40 @@ def doctor(*, dtype: str | None = None) -> Checkup:
 
     On a CPU it also checks the forms of a GPU and a TPU.
     """
-    model = random_model(dtype)
-    checks = list(_checks(model))
+    with activity("making random weights"):
+        model = random_model(dtype)
+    checks = _checks(model)
     pallas = model.accelerator and any(check["passed"] for check in checks if "Pallas" in check["name"])
     timings: dict[str, dict[str, float] | str] = {}
-    print("timing", file=sys.stderr)
     try:
-        for step, milliseconds in time_steps(model, pallas):
-            timings[step] = milliseconds
+        with activity("timing"):
+            for step, milliseconds in time_steps(model, pallas):
+                timings[step] = milliseconds
     except Exception as error:  # noqa: BLE001  whatever a device raises belongs in the report
         timings["FAILED"] = _one_line(error)
     return Checkup(_about(model), checks, timings)
 
 
-def _checks(model: LanguageModel) -> Iterator[dict[str, Any]]:
+def _checks(model: LanguageModel) -> list[dict[str, Any]]:
     capability = str(getattr(jax.local_devices()[0], "compute_capability", "8.0"))
     triton = capability[0].isdigit() and float(capability) >= 8
+    planned = {}
     for name in [model.backend.platform] if model.accelerator else PLATFORMS:
-        print(f"checking the {name} forms", file=sys.stderr)
         pallas = name == "tpu" or (name == "gpu" and model.accelerator and triton)
         for check in form_checks(model.backend._replace(platform=name), model.dtype, pallas):
+            planned[f"{name} {check.name}"] = check
+    checks: list[dict[str, Any]] = []
+    with progress_bar("checking", len(planned)) as show:
+        for title, check in planned.items():
             found: dict[str, Any]
             try:
                 error = check.error()
                 found = {"passed": error <= check.limit, "error": error, "limit": check.limit}
             except Exception as fault:  # noqa: BLE001  as above
                 found = {"passed": False, "fault": _one_line(fault)}
-            yield {"name": f"{name} {check.name}", **found}
+            checks.append({"name": title, **found})
+            show(len(checks))
+    return checks
 
 
 def _one_line(error: Exception) -> str:

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import vps_models
+from vps_eval.activity import activity, postpone
 from vps_eval.experiments.arms import check_settings, guide_of
 from vps_eval.experiments.generated import refine_text
+from vps_eval.experiments.progress import begin_batch, progress_bar
 from vps_eval.experiments.prompting import Generation
 from vps_eval.experiments.records import history_fields
 from vps_eval.experiments.sources import Model, ModelSource, as_path
@@ -16,9 +18,18 @@ from vps_eval.experiments.thinking import PLAIN_TOKENS, thinking_limit
 from vps_eval.result import Config, settings_of
 from vps_eval.settings.keywords import check_counts, repeated, with_keywords
 from vps_eval.settings.values import Changes
-from vps_jax import VPSError
+from vps_jax import Patched, VPSError
 from vps_jax.verify import check_gold, extract_answer, still_thinking
-from vps_models.integration import check_weights_fit, encode_prompt, inspect_prompt, make_decoding, make_jobs
+from vps_models.integration import (
+    Completion,
+    Decoding,
+    Job,
+    check_weights_fit,
+    encode_prompt,
+    inspect_prompt,
+    make_decoding,
+    make_jobs,
+)
 
 if TYPE_CHECKING:
     from vps_eval.reporting.plots import Picture
@@ -48,7 +59,8 @@ def generate(
         no_vps: bypass VPS, which gives the baseline.
         gold: refine against this answer, which makes the result an oracle's. This adds `oracle` and `iterations`.
         refine: `self` refines without a label, and adds the same.
-        on_progress: as in `vps_models.generate`. It is not called during refinement.
+        on_progress: as in `vps_models.generate`. It takes the place of the progress on stderr, and is not
+            called during refinement.
 
     The other keywords are as in `evaluate`.
     """
@@ -73,25 +85,20 @@ def generate(
     usual = thinking_limit(loaded, len(ids), None) if thinking.active else PLAIN_TOKENS
     (job,) = make_jobs(loaded, [ids], generation.max_new_tokens or usual, [seed], chat)
     how = make_decoding(generation.sampling(), repeated(stop), None)
+    with activity("loading the weights"):
+        _ = loaded.variables
+        vps = None if no_vps else loaded.patch(settings.vps)
     if refined:
+        assert vps is not None
         golds = None if gold is None else [extract_answer(gold) or gold]
         direct = encode_prompt(loaded, prompt, chat, False) if thinking.active else ids
-        vps, loop = loaded.patch(settings.vps), settings.refinement
-        history = refine_text(loaded, vps, loop, [job], how, chat, golds, thinking.opening, [direct])
+        loop = settings.refinement
+        with progress_bar("refining", 1):
+            history = refine_text(loaded, vps, loop, [job], how, chat, golds, thinking.opening, [direct])
         result = history_fields(history, 0, lambda attempt: attempt.answer.completion._asdict())
         result["oracle"] = gold is not None
     else:
-        (reply,) = vps_models.generate(
-            loaded,
-            [job.prompt],
-            None if no_vps else loaded.patch(settings.vps),
-            max_new_tokens=job.limit,
-            sampling=how.sampling,
-            seeds=[seed],
-            stop=how.stop,
-            on_progress=on_progress,
-        )
-        result = reply._asdict()
+        result = _reply(loaded, vps, job, how, on_progress)._asdict()
     if result["end"] == "non-finite":
         raise VPSError(
             f"non-finite logits after {len(result['token_ids'])} tokens; lower gamma or check the weights"
@@ -100,6 +107,37 @@ def generate(
         cut_off = result["end"] == "length" and still_thinking(thinking.opening + result["text"])
         result["cut_off_thinking"] = cut_off
     return result
+
+
+def _reply(
+    model: vps_models.LanguageModel,
+    vps: Patched | None,
+    job: Job,
+    how: Decoding,
+    on_progress: Callable[[int, Any], None] | None,
+) -> Completion:
+    with activity("replying") if on_progress else progress_bar("replying", 1):
+        advance, seen = begin_batch(), 0
+
+        def follow(index: int, reply: Completion) -> None:
+            nonlocal seen
+            advance((len(reply.token_ids) - seen) / job.limit)
+            seen = len(reply.token_ids)
+            if on_progress:
+                on_progress(index, reply)
+                postpone()
+
+        (reply,) = vps_models.generate(
+            model,
+            [job.prompt],
+            vps,
+            max_new_tokens=job.limit,
+            sampling=how.sampling,
+            seeds=[job.seed],
+            stop=how.stop,
+            on_progress=follow,
+        )
+    return reply
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +179,8 @@ def inspect(
     settings, loaded = settings_of(config, set), loading.open(model)
     settings.warn_of_ineffective("plain")
     check_settings(loaded, settings)
-    layers = inspect_prompt(loaded, settings.vps, encode_prompt(loaded, prompt, not raw))
+    with activity("inspecting"):
+        layers = inspect_prompt(loaded, settings.vps, encode_prompt(loaded, prompt, not raw))
     found = Inspection(loaded.checkpoint.name, layers, path)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)

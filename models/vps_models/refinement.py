@@ -173,7 +173,7 @@ class TextProblems:
     `lead` goes between a prompt and its target: a space after a raw prompt, nothing in a chat.
     `sampled` names the iterations that draw samples, by default all. Without `golds` the others have no loss.
     For a model that thinks, `opening` goes before each reply that is read, and a target follows its own of
-    `direct_prompts`, in which the thoughts are already closed.
+    `direct_prompts`, in which the thoughts are already closed. `decode` stands in for `stream`, to watch it.
     """
 
     model: LanguageModel
@@ -187,6 +187,7 @@ class TextProblems:
     sampled: Container[int] | None = None
     opening: str = ""
     direct_prompts: Sequence[Sequence[int]] | None = None
+    decode: Callable[..., Iterable[tuple[int, int, Completion]]] = stream
 
     def __len__(self) -> int:
         return len(self.jobs)
@@ -205,7 +206,7 @@ class TextProblems:
         network = assemble(self.model, model)
 
         def replies(jobs: list[Job], how: Decoding) -> list[Completion]:
-            found = {i: reply for i, _, reply in stream(self.model, network, jobs, how)}
+            found = {i: reply for i, _, reply in self.decode(self.model, network, jobs, how)}
             return [found[i] for i in range(len(jobs))]
 
         jobs = [job._replace(row=row) for row, job in enumerate(self.jobs)]

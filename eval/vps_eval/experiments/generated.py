@@ -9,7 +9,9 @@ import numpy as np
 
 from vps_eval.data import Question, describe_question, fingerprint
 from vps_eval.experiments.arms import Arm
+from vps_eval.experiments.batch_progress import counted_stream
 from vps_eval.experiments.chunks import Chunk, Found
+from vps_eval.experiments.progress import begin_batch
 from vps_eval.experiments.records import NOT_FINITE, history_fields
 from vps_eval.experiments.thinking import Thinking
 from vps_eval.settings.values import Refinement
@@ -32,7 +34,6 @@ from vps_models.integration import (
     check_fits,
     check_request,
     points_for_generation,
-    stream,
     text_batch_size,
 )
 
@@ -50,7 +51,8 @@ def refine_text(
 ) -> list[Iteration]:
     """Algorithm 3 on generated text, against `golds` or else label-free. The last two are `TextProblems`'."""
     lead = "" if chat else " "
-    sampled = steering_iterations(loop.iterations) if loop.lean_sampling else None
+    sampled = steering_iterations(loop.iterations) if loop.lean_sampling else range(loop.iterations)
+    advance, replies = begin_batch(), loop.iterations + loop.samples * len(sampled)
     problems = TextProblems(
         model,
         jobs,
@@ -63,6 +65,7 @@ def refine_text(
         sampled,
         opening,
         direct_prompts,
+        partial(counted_stream, lambda share: advance(share / replies)),
     )
     return refine(vps, problems, loop.iterations)
 
@@ -154,7 +157,8 @@ class AnswerWork:
 
     def _generate(self, network: Network, chunk: list[int]) -> Iterator[Found]:
         extras = self._likelihoods(network, chunk)
-        for row, point, reply in stream(self.model, network, [self._jobs[i] for i in chunk], self._how):
+        jobs = [self._jobs[i] for i in chunk]
+        for row, point, reply in counted_stream(begin_batch(), self.model, network, jobs, self._how):
             yield [(chunk[row], point, self._grade(chunk[row], reply) | extras.get((row, point), {}))]
 
     def _likelihoods(self, network: Network, chunk: list[int]) -> dict[tuple[int, int], Record]:

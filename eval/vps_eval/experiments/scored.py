@@ -9,7 +9,9 @@ import numpy as np
 
 from vps_eval.data import Question, describe_question, fingerprint
 from vps_eval.experiments.arms import Arm
+from vps_eval.experiments.batch_progress import CountedChoices
 from vps_eval.experiments.chunks import Chunk, Found
+from vps_eval.experiments.progress import begin_batch
 from vps_eval.experiments.records import NOT_FINITE, history_fields
 from vps_eval.storage.run_format import Record
 from vps_eval.tasks import ARC
@@ -97,7 +99,9 @@ class ChoiceWork:
             [question.gold_index for question in questions] if arm.refine == "gold" else None,
             group.shape,
         )
-        history = refine(vps, problems, arm.settings.refinement.iterations)
+        iterations = arm.settings.refinement.iterations
+        counted = CountedChoices(begin_batch(), problems, iterations, vps.config.lbfgs_enabled)
+        history = refine(vps, counted, iterations)
         yield [
             (i, 0, history_fields(history, row, lambda attempt, i=i: self._grade(i, attempt.answer)))  # type: ignore[misc]
             for row, i in enumerate(chunk)
