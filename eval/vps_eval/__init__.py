@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from vps_eval.result import Result as Result
     from vps_eval.result import load_run as load_run
     from vps_eval.result import report as report
+    from vps_eval.settings.listing import list_settings as list_settings
     from vps_eval.tuning import calibrate as calibrate
     from vps_eval.tuning import sweep as sweep
     from vps_eval.verification import verify as verify
@@ -32,6 +33,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "one_prompt": ["generate", "inspect"],
         "process": ["tune_process"],
         "result": ["Result", "load_run", "report"],
+        "settings.listing": ["list_settings"],
         "tuning": ["calibrate", "sweep"],
         "verification": ["verify"],
     },

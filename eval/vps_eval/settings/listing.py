@@ -1,0 +1,120 @@
+"""What `--set` and `--config` take. The keys, values and presets are read from where they are defined."""
+
+import dataclasses
+import textwrap
+from pathlib import Path
+from typing import Any
+
+from vps_eval.result import Config, settings_of
+from vps_eval.settings.files import format_value, presets
+from vps_eval.settings.values import Changes
+
+_MEANINGS = {
+    "Strength": {
+        "gamma": "The strength of the change that VPS adds to a layer's output, of either sign. "
+        "Setting it turns adaptive_gamma off.",
+        "adaptive_gamma": "Choose gamma within gamma_bounds, higher where a layer's output is larger.",
+        "gamma_bounds": "The lowest and highest gamma that adaptive_gamma chooses.",
+        "gain": "Multiplies the strength in every layer. -1 reverses the change.",
+        "gains": "A further factor for each layer, by name, as vps calibrate fits them.",
+        "tau": "Limits the size (spectral norm) of each component of the change.",
+        "clamp": "Limits each entry of the change to this size, before gamma.",
+        "order": "How many times the change is computed, each time from the changed output.",
+    },
+    "Features": {
+        "rank": "The components of the change. Each pairs an input feature of the layer with an output "
+        "feature. Setting it turns adaptive_rank off.",
+        "adaptive_rank": "Choose rank within rank_bounds, higher where a layer's output is larger.",
+        "rank_bounds": "The lowest and highest rank that adaptive_rank chooses.",
+        "max_rank": "The rank that is compiled. It grows to fit rank and rank_bounds.",
+        "topk": "Caps rank.",
+        "topk_bounds": "Cap the rank that adaptive_rank chooses.",
+        "builder": "How features are chosen. sk takes the most active, sc also mixes them by a regression, "
+        "hybrid is sk until refinement has a gradient and then sc, and random draws them. "
+        "MODULE:FUNCTION imports your own.",
+        "alpha": "The ridge term of sc's regression.",
+        "policy": "MODULE:FUNCTION imports your own rule for rank and gamma.",
+        "qk_coupling": "Make attention's query and key layers choose matching features.",
+        "stats": "Which tokens decide what is most active. sequence: the prompt together, then each later "
+        "token alone. token: each alone. prompt: the prompt, for later tokens too. batch: all in the batch.",
+        "random_control": "Use random features, with a change of the same size as the real one.",
+        "seed": "Fixes the random features.",
+    },
+    "Layers": {
+        "targets": "Patterns for the ends of the names of the layers to change, such as q_proj,k_proj.",
+        "layers": "START,STOP changes only the blocks from START up to, but without, STOP. none changes all.",
+        "scales": "A plain factor on the output of each layer, by name.",
+    },
+    "Refinement (with --refine)": {
+        "iterations": "How many times each problem is answered. The last answer counts.",
+        "samples": "Further replies sampled in each iteration, to see whether they agree.",
+        "sample_temperature": "The temperature of those samples.",
+        "lean_sampling": "Draw no samples in the first and last iteration. The answers stay the same.",
+        "lbfgs_enabled": "Tilt the change by the curvature of the loss, estimated with L-BFGS.",
+        "lbfgs_scale": "The size of that tilt.",
+        "numeric_weight": "The weight, in the loss, of the distance from the target number.",
+        "units_weight": "The weight of a wrong unit.",
+        "self_consistency_weight": "The weight of disagreement among the samples.",
+        "algebraic_weight": "The weight of an expression that does not equal the target.",
+    },
+}
+_WIDTH = 79
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Listing:
+    """It prints as a table.
+
+    Attributes:
+        values: each setting's value, by its key.
+        meanings: what each setting does, by its key.
+        presets: what each preset is, by its name.
+    """
+
+    values: dict[str, Any]
+    meanings: dict[str, str]
+    presets: dict[str, str]
+
+    def __repr__(self) -> str:
+        lines = ["Change a setting with --set KEY=VALUE, such as --set gamma=0.3."]
+        for heading, group in _MEANINGS.items():
+            lines += ["", f"{heading}:"]
+            for key in (key for key in group if key in self.values):
+                lines += _row(f"{key}={_typed(self.values[key])}", self.meanings[key])
+        lines += ["", "Presets (with --config NAME, or for a grid --grid NAME):"]
+        return "\n".join(lines + [line for name, about in self.presets.items() for line in _row(name, about)])
+
+
+def list_settings(*, config: Config = None, set: Changes = None) -> Listing:
+    """Every setting with its meaning and its default, or its value under `config` and `set`; and the presets."""
+    settings = settings_of(config, set)
+    values = settings.values() | {
+        key: own.describe()["function"] for key, own in settings.functions().items()
+    }
+    meanings = {key: meaning for group in _MEANINGS.values() for key, meaning in group.items()}
+    return Listing(
+        values,
+        {key: meanings.get(key, "") for key in values},
+        {name: _opening_comment(path) for name, path in sorted(presets().items())},
+    )
+
+
+def _opening_comment(path: Path) -> str:
+    first = path.read_text("utf-8").partition("\n")[0]
+    return first.lstrip("# ") if first.startswith("#") else ""
+
+
+def _typed(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"({len(value)} layers)" if value else "(empty)"
+    return format_value(value)
+
+
+def _row(name: str, text: str) -> list[str]:
+    indent = " " * 26
+    lines = textwrap.wrap(
+        text, _WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
+    )
+    if len(name) + 4 > len(indent):
+        return [f"  {name}", *lines]
+    return [f"  {name}".ljust(len(indent)) + lines[0].lstrip(), *lines[1:]] if lines else [f"  {name}"]
