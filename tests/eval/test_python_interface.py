@@ -30,11 +30,12 @@ def arc(tmp_path):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_flag_is_a_keyword_with_the_same_default(name):
-    keywords = inspect.signature(getattr(vps_eval, {"eval": "evaluate"}.get(name, name))).parameters
+    function = {"eval": "evaluate", "settings": "list_settings"}.get(name, name)
+    keywords = inspect.signature(getattr(vps_eval, function)).parameters
     for flag in COMMANDS[name].params:
         spellings = {text.lstrip("-").replace("-", "_").lower() for text in flag.opts + flag.secondary_opts}
-        assert spellings - {"json"} <= keywords.keys()
-        if not flag.required and flag.name not in ("as_json", "out", "task"):
+        assert spellings - {"json", "verbose"} <= keywords.keys()
+        if not flag.required and flag.name not in ("as_json", "verbose", "out", "task"):
             assert keywords[flag.name].default == flag.default, flag.name
 
 

@@ -4,22 +4,53 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from vps_eval.cli import calibration, doctor, experiments, one_prompt, without_model
+from vps_eval.cli.parsing import Command, Commands, Interrupted, UsageError
 from vps_eval.reporting.terminal import printable
 from vps_eval.storage import command_line
 from vps_jax import VPSError
 
 app = typer.Typer(
-    help="Virtual Parameter Sharpening: run a language model with it and without, and see what it changed.",
+    cls=Commands,
+    help="Virtual Parameter Sharpening (VPS) adds a small change to each layer of a frozen language model, built "
+    "from that layer's most active features. These commands run a model with VPS and without it (the baseline), "
+    "and test the difference.",
+    epilog="Start with vps demo. vps COMMAND --help lists a command's options.",
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
     add_completion=False,
-    no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"vps {version('vps-jax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version",
+            help="Show the version and exit.",
+            callback=_print_version,
+            is_eager=True,
+            expose_value=False,
+        ),
+    ] = False,
+) -> None:
+    """Those that every command accepts."""
+
+
 _COMMANDS: dict[str, Callable[..., None]] = {
     "demo": experiments.demo,
     "generate": one_prompt.generate,
@@ -31,10 +62,11 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "inspect": one_prompt.inspect,
     "report": without_model.report,
     "compare": without_model.compare,
+    "settings": without_model.settings,
     "doctor": doctor.doctor,
 }
 for _name, _command in _COMMANDS.items():
-    app.command(_name)(_command)
+    app.command(_name, cls=Command)(_command)
 
 _OUT_OF_MEMORY = (
     "out of memory; lower --batch-size or --points (calibrate and stats=batch then need a new --out)"
@@ -45,12 +77,25 @@ def _say(kind: str, message: Any) -> None:
     print(f"{kind}: {' '.join(printable(str(message)).splitlines())}", file=sys.stderr)
 
 
+def _usage(error: Any) -> str:
+    message = " ".join(error.format_message().split()).rstrip(".")
+    path = error.ctx.command_path if error.ctx else "vps"
+    return f"{message[:1].lower()}{message[1:]} (see {path} --help)"
+
+
 def run(arguments: Sequence[str]) -> int:
     """Runs one command and returns its exit status. A fault in the input is one line on stderr."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            app(list(arguments), prog_name="vps")
+            return int(app(list(arguments) or ["--help"], prog_name="vps", standalone_mode=False) or 0)
+        except UsageError as error:
+            _say("error", _usage(error))
+            return 2
+        except Interrupted as stop:
+            print(file=sys.stderr, end="\n" * sys.stderr.isatty())  # past the terminal's ^C
+            _say("interrupted", stop)
+            return 130
         except SystemExit as done:
             return int(done.code or 0)
         except VPSError as error:

@@ -2,22 +2,15 @@
 
 import dataclasses
 import json
-from typing import Annotated, Literal
 
-from typer import Exit, Option
+from typer import Exit
 
 import vps_eval
-from vps_eval.cli.flags import Json
+from vps_eval.cli.flags import Dtype, Json
 from vps_eval.reporting.terminal import printable
 
 
-def doctor(
-    dtype: Annotated[
-        Literal["float32", "bfloat16"] | None,
-        Option(help="By default bfloat16 on accelerators, float32 on a CPU."),
-    ] = None,
-    as_json: Json = False,
-) -> None:
+def doctor(dtype: Dtype = None, as_json: Json = False) -> None:
     """Check and time the code on this device, with no download."""
     found = vps_eval.doctor(dtype=dtype)
     print(

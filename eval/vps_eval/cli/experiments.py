@@ -1,15 +1,22 @@
 """The commands that make a run folder."""
 
 import json
+import os
+import shlex
+import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import vps_eval
 from vps_eval.cli.flags import (
+    DATA,
+    METHOD,
+    RUN,
     ClusterFlags,
     DataFlags,
+    Dtype,
     FilterFlags,
     Json,
     MethodFlags,
@@ -18,6 +25,7 @@ from vps_eval.cli.flags import (
     Refine,
     RunFlags,
     Task,
+    Verbose,
     takes,
 )
 from vps_eval.reporting.terminal import print_summary, printable
@@ -27,16 +35,27 @@ if TYPE_CHECKING:
 
 Grids = Annotated[
     list[str] | None,
-    Option("--grid", metavar="KEY=V1,V2|FILE", help="Values to try, or a grid's name or file."),
+    Option(
+        "--grid",
+        metavar="KEY=V1,V2|FILE",
+        help="Values to try for a setting, such as gamma=0.3,0.7, or a preset or TOML file of them. Repeatable.",
+        rich_help_panel=METHOD,
+    ),
 ]
-EVERY_RUN = (ModelFlags, RunFlags, DataFlags, MethodFlags)
+NEXT_STEPS = (
+    "demo --set gamma=2 --verbose",
+    "generate --model demo --prompt 'What is a prime number?'",
+    "eval arc --model demo --limit 200 --out runs/first",
+    "settings",
+)
+EVERY_RUN = (ModelFlags, RunFlags, MethodFlags, DataFlags)
 
 
-def show(result: "Result", as_json: bool) -> None:
+def show(result: "Result", as_json: bool, verbose: bool = False) -> None:
     from vps_eval.experiments.hosts import leader
 
     if leader():
-        print(json.dumps(result.summary)) if as_json else print_summary(result.summary)
+        print(json.dumps(result.summary)) if as_json else print_summary(result.summary, verbose=verbose)
 
 
 @takes(*EVERY_RUN, PromptFlags, FilterFlags, ClusterFlags)
@@ -44,23 +63,37 @@ def evaluate(
     task: Task,
     refine: Refine = "none",
     controls: Annotated[
-        bool, Option("--controls", help="Add random selectors and reversed sign as arms.")
+        bool,
+        Option(
+            "--controls",
+            help="Also run two controls: VPS on random features, and VPS with its sign reversed.",
+            rich_help_panel=METHOD,
+        ),
     ] = False,
     as_json: Json = False,
+    verbose: Verbose = False,
     **flags: Any,
 ) -> None:
-    """Run the baseline and VPS on the same items, and test the difference."""
+    """Run a model with VPS and without on the same items, and test the difference."""
     vps_eval.tune_process()
-    show(vps_eval.evaluate(task, refine=refine, controls=controls, **flags), as_json)
+    show(vps_eval.evaluate(task, refine=refine, controls=controls, **flags), as_json, verbose)
 
 
 @takes(*EVERY_RUN, PromptFlags, FilterFlags, ClusterFlags)
 def ablate(
-    task: Task = "arc", grid: Grids = None, refine: Refine = "none", as_json: Json = False, **flags: Any
+    task: Task = "arc",
+    grid: Grids = None,
+    refine: Refine = "none",
+    as_json: Json = False,
+    verbose: Verbose = False,
+    **flags: Any,
 ) -> None:
-    """Change one setting at a time. The default grid is the paper's section 6.4."""
+    """Change one setting at a time, and test each change.
+
+    Without --grid it tries the changes of the paper, which are in the preset ablation.
+    """
     vps_eval.tune_process()
-    show(vps_eval.ablate(task, grid=grid, refine=refine, **flags), as_json)
+    show(vps_eval.ablate(task, grid=grid, refine=refine, **flags), as_json, verbose)
 
 
 @takes(*EVERY_RUN, PromptFlags, ClusterFlags)
@@ -69,31 +102,45 @@ def sweep(
     grid: Grids = None,
     report_data: Annotated[
         str | None,
-        Option(metavar="FILE|ID", help="The items to report the best point on. By default half of --data."),
+        Option(
+            metavar="FILE|ID",
+            help="The items to test the best combination on. By default half of --data.",
+            rich_help_panel=DATA,
+        ),
     ] = None,
     points: Annotated[
-        int | None, Option(min=1, help="Points run at once. By default what fits in memory.")
+        int | None,
+        Option(
+            min=1, help="Combinations computed at once. By default what fits in memory.", rich_help_panel=RUN
+        ),
     ] = None,
     as_json: Json = False,
+    verbose: Verbose = False,
     **flags: Any,
 ) -> None:
-    """Try every combination of a grid under vmap, pick the best, and report it on other items."""
+    """Try every combination of some settings, pick the best, and test it on other items."""
     vps_eval.tune_process()
-    show(vps_eval.sweep(task, grid=grid, report_data=report_data, points=points, **flags), as_json)
+    show(vps_eval.sweep(task, grid=grid, report_data=report_data, points=points, **flags), as_json, verbose)
 
 
 @takes(MethodFlags)
 def demo(
     out: Annotated[Path | None, Option(help="Keep the run in this folder.")] = None,
-    dtype: Annotated[Literal["float32", "bfloat16"] | None, Option(help="The weights' precision.")] = None,
+    dtype: Dtype = None,
     as_json: Json = False,
+    verbose: Verbose = False,
     **flags: Any,
 ) -> None:
-    """A small real model on 24 model-written questions, and one reply, with VPS and without."""
+    """Try a small real model on 24 questions and one prompt, with VPS and without."""
     vps_eval.tune_process()
     result = vps_eval.demo(out=out, dtype=dtype, **flags)
+    show(result, as_json, verbose)
     if not as_json:
-        for label, text in result.summary["generation"].items():
-            print(f"{label.replace('prompt', 'Prompt') + ':':9} {printable(text)}")
         print()
-    show(result, as_json)
+        labels = {"prompt": "Prompt:", "baseline": "Without VPS:", "vps": "With VPS:"}
+        for key, text in result.summary["generation"].items():
+            line = printable(" ".join(text.split()))
+            print(textwrap.fill(f"{labels[key]:12} {line}", 80, subsequent_indent=" " * 13))
+        print("\nTry next:")
+        program = shlex.quote(os.environ.get("VPS_COMMAND", "vps"))  # scripts/vps gives its own path
+        print(*(f"  {program} {arguments}" for arguments in NEXT_STEPS), sep="\n")

@@ -4,12 +4,12 @@ import dataclasses
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from typer import Option
 
 import vps_eval
-from vps_eval.cli.flags import GenerationFlags, Json, MethodFlags, ModelFlags, Seed, takes
+from vps_eval.cli.flags import METHOD, GenerationFlags, Json, MethodFlags, ModelFlags, Refine, takes
 from vps_eval.reporting.terminal import printable
 
 if TYPE_CHECKING:
@@ -35,18 +35,28 @@ class _Printer:
 
 @dataclasses.dataclass
 class ReplyFlags:
+    heading: ClassVar[str] = "Prompt"
     prompt: Prompt
     raw: Raw = False
-    no_vps: Annotated[bool, Option("--no-vps", help="Bypass VPS: the baseline.")] = False
-    gold: Annotated[str | None, Option(help="Refine against this answer. The result is an oracle's.")] = None
-    refine: Annotated[Literal["gold", "self", "none"], Option(help="self refines without a label.")] = "none"
-    stop: Annotated[list[str] | None, Option(help="End the reply at this text. Repeatable.")] = None
-    seed: Seed = 0
+    no_vps: Annotated[bool, Option("--no-vps", help="Answer without VPS.", rich_help_panel=METHOD)] = False
+    gold: Annotated[
+        str | None,
+        Option(
+            help="The right answer, for refinement to aim at. It implies --refine gold.",
+            rich_help_panel=METHOD,
+        ),
+    ] = None
+    refine: Refine = "none"
+    stop: Annotated[
+        list[str] | None,
+        Option(help="End the reply at this text. Repeatable.", rich_help_panel=GenerationFlags.heading),
+    ] = None
+    seed: Annotated[int, Option(min=0, help="Fixes sampling.", rich_help_panel=GenerationFlags.heading)] = 0
 
 
 @takes(ModelFlags, ReplyFlags, MethodFlags, GenerationFlags)
 def generate(as_json: Json = False, **flags: Any) -> None:
-    """Answer one prompt."""
+    """Answer one prompt, with VPS or without."""
     vps_eval.tune_process()
     result = vps_eval.generate(**flags, on_progress=None if as_json else _Printer(flags["stop"] or []))
     if as_json:

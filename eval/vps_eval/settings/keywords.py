@@ -71,10 +71,10 @@ def _from_config(given: Mapping[str, Any], known: Collection[str]) -> dict[str, 
     config = given.get("config")
     defaults: dict[str, Any] = {}
     for path, key, value in file_options(os.fspath(config)) if isinstance(config, str | os.PathLike) else []:
-        if (name := key.replace("-", "_")) not in (*known, "json"):
+        if (name := key.replace("-", "_")) not in (*known, "json", "verbose"):
             flag = key.replace("_", "-")
             warnings.warn(f"{path}: options.{key} has no effect: this command has no --{flag}", stacklevel=3)
-        elif name != "json" and _OPPOSITES.get(name) not in given:
+        elif name not in ("json", "verbose") and _OPPOSITES.get(name) not in given:
             defaults.pop(_OPPOSITES.get(name, name), None)
             defaults[name] = value
     return defaults
