@@ -2,7 +2,6 @@
 
 import base64
 import io
-import shlex
 from collections.abc import Iterator, Mapping
 from itertools import zip_longest
 from pathlib import Path
@@ -13,12 +12,14 @@ import jinja2
 from matplotlib.figure import Figure
 
 from vps_eval.data import Question
+from vps_eval.reporting.brief import brief_of
 from vps_eval.reporting.plots import forest_plot, has_curves, sweep_plot
-from vps_eval.reporting.tables import all_warnings, headline, tables_of
+from vps_eval.reporting.provenance import provenance
+from vps_eval.reporting.tables import details_of
 from vps_eval.reporting.terminal import printable
 from vps_eval.statistics.verdict import Summary, arm_label, is_text
 from vps_eval.storage.durable import write_atomically, writing
-from vps_eval.storage.run_format import Run
+from vps_eval.storage.run_format import Record, Run
 from vps_jax import VPSError
 
 _FLIPS_SHOWN = 25  # per arm and direction
@@ -29,20 +30,22 @@ def _template(name: str) -> jinja2.Template:
         loader=jinja2.PackageLoader("vps_eval.reporting", ""),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(str(value)),
+        # A macro gives Markup, whose values have been through here already.
+        finalize=lambda value: value if hasattr(value, "__html__") else printable(str(value)),
         trim_blocks=True,
         lstrip_blocks=True,
     ).get_template(name)
 
 
+def _contents(summary: Summary) -> dict[str, Any]:
+    brief, terms = brief_of(summary)
+    tables, more_terms = details_of(summary, brief)
+    return {"brief": brief, "terms": terms, "tables": tables, "more_terms": more_terms}
+
+
 def notebook_html(summary: Summary) -> str:
-    """The tables, warnings and verdict, as a fragment that takes the notebook's own style."""
-    return _template("notebook.html").render(
-        headline=headline(summary),
-        tables=tables_of(summary),
-        warnings=all_warnings(summary),
-        verdict=summary["verdict"],
-    )
+    """The verdict and one table, with the rest folded away, as a fragment in the notebook's own style."""
+    return _template("notebook.html").render(_contents(summary))
 
 
 def write_page(run: Run, run_dir: Path, out: Path) -> Path:
@@ -54,15 +57,12 @@ def write_page(run: Run, run_dir: Path, out: Path) -> Path:
     assert summary is not None
     try:
         page = _template("page.html").render(
-            headline=headline(summary),
-            verdict=summary["verdict"],
+            _contents(summary),
             metric=summary["primary_metric"],
-            warnings=all_warnings(summary),
             figures=dict(_figures(summary)),
-            tables=tables_of(summary),
             flips=[] if is_text(summary) else list(_flips(run, summary)),
             cap=_FLIPS_SHOWN,
-            facts=dict(_facts(summary.get("run") or {})),
+            run=provenance(summary),
         )
     except KeyError as error:
         raise VPSError(
@@ -76,9 +76,9 @@ def write_page(run: Run, run_dir: Path, out: Path) -> Path:
 
 def _figures(summary: Summary) -> Iterator[tuple[str, str]]:
     if any(arm["versus"] for arm in summary["arms"].values()):
-        yield "Forest plot of the paired differences", _data_uri(forest_plot(summary))
+        yield "Each change, with its 95% interval", _data_uri(forest_plot(summary))
     if has_curves(summary):
-        yield "Sweep curves on the selection split", _data_uri(sweep_plot(summary))
+        yield "The sweep's curves on the selection split", _data_uri(sweep_plot(summary))
 
 
 def _data_uri(figure: Figure) -> str:
@@ -90,13 +90,23 @@ def _data_uri(figure: Figure) -> str:
 def _flips(run: Run, summary: Summary) -> Iterator[dict[str, Any]]:
     """For each arm, the items on which it and the baseline disagree, gains and losses in turn."""
     baseline = summary["baseline"]
-    scored = {(record["arm"], record["id"]): record for record in run.records if not record.get("error")}
+    scored = {
+        (record["arm"], record["id"]): _judged_by(summary["primary_metric"], record)
+        for record in run.records
+        if not record.get("error")
+    }
+    # Not the items that a sweep chose on, or that a calibration was fitted on.
+    first, left_out = (
+        run.identity.get("selection", run.identity.get("training", 0)),
+        summary.get("left_out", ()),
+    )
+    questions = [question for question in run.questions[first:] if question.id not in left_out]
     for name, arm in summary["arms"].items():
         if baseline not in arm["versus"]:
             continue
         up: list[dict[str, Any]] = []
         down: list[dict[str, Any]] = []
-        for question in run.questions[run.identity.get("selection", 0) :]:  # not what a sweep chose on
+        for question in questions:
             before, after = scored.get((baseline, question.id)), scored.get((name, question.id))
             if before and after and before["correct"] != after["correct"]:
                 sides = [_side(question, record) for record in (before, after)]
@@ -111,6 +121,12 @@ def _flips(run: Run, summary: Summary) -> Iterator[dict[str, Any]]:
         }
 
 
+def _judged_by(metric: str, record: Record) -> Record:
+    """With the metric's own `correct` and `prediction`, where it has them: `correct_fitted` for acc_fitted."""
+    suffix = metric.removeprefix("acc")
+    return record | {key: record.get(key + suffix, record[key]) for key in ("correct", "prediction")}
+
+
 def _side(question: Question, record: Mapping[str, Any]) -> dict[str, Any]:
     answer = "no readable answer" if record["prediction"] is None else record["prediction"]
     return {
@@ -120,11 +136,3 @@ def _side(question: Question, record: Mapping[str, Any]) -> dict[str, Any]:
         or dict(zip(ascii_uppercase, question.choices, strict=False)).get(answer, ""),
         "truncated": record.get("truncated", False),
     }
-
-
-def _facts(run: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in run.items():
-        if isinstance(value, Mapping):
-            yield from _facts(value, f"{prefix}{key}.")
-        elif value is not None:
-            yield prefix + key, shlex.join(value) if key == "argv" else str(value)

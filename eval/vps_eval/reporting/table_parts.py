@@ -1,10 +1,14 @@
 """What the tables and plots of every task share."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from vps_eval.statistics.verdict import Summary, arm_label
+from vps_eval.statistics.verdict import Summary, arm_label, is_text, nats, points
+
+SECONDARY = "does not decide the verdict"
 
 
 @dataclass(frozen=True)
@@ -16,36 +20,97 @@ class Table:
     rows: list[list[str]]
     note: str = ""
 
+    def text(self) -> str:
+        return "\n".join([self.title, *self.columns, *(cell for row in self.rows for cell in row), self.note])
 
-def reference(summary: Summary) -> str:
-    """What the changes are measured from."""
-    return "from A to B" if summary.get("compared") else "from the baseline"
+
+def run_facts(summary: Summary) -> Mapping[str, Any]:
+    """What the summary says of its run. A comparison's says nothing."""
+    return summary.get("run") or {}
+
+
+def item_noun(summary: Summary) -> str:
+    if not is_text(summary):
+        return "item"
+    return "worked solution" if run_facts(summary).get("task") == "gsm8k" else "passage"
+
+
+def counted(summary: Summary, kind: str = "") -> str:
+    return f"{summary['items']:,} {kind}{item_noun(summary)}{'s' * (summary['items'] != 1)}"
+
+
+def kind_of(name: str) -> str:
+    """`random` for the control `mine/random`, and for `B:random` in a comparison."""
+    return re.split("[/:]", name)[-1]
+
+
+def references(summary: Summary) -> list[str]:
+    """The arms that others were tested against, the baseline first."""
+    arms = summary["arms"]
+    used = [other for other in arms if any(other in arm["versus"] for arm in arms.values())]
+    return sorted(used, key=lambda name: name != summary["baseline"])
+
+
+def change_title(summary: Summary, measure: str = "") -> str:
+    """It names what the changes are measured from only if that is the same for every row."""
+    title = f"Change in {measure}" if measure else "Change"
+    if summary.get("compared"):
+        return f"{title} from A to B"
+    return f"{title} from the baseline" if references(summary) == [summary["baseline"]] else title
+
+
+def against(summary: Summary, other: str) -> str:
+    """The heading of the rows that are measured from the arm `other`."""
+    if other == summary["baseline"]:
+        return "Against the baseline:"
+    return f"Against {'the control ' * (summary['arms'][other]['role'] == 'control')}{arm_label(summary, other)}:"
+
+
+def pairs(summary: Summary) -> Iterator[tuple[str, str, str]]:
+    """For a comparison of two runs: each pair's label, its arm in A and its arm in B."""
+    for name, arm in summary["arms"].items():
+        for other, comparison in arm["versus"].items():
+            label = " / ".join(dict.fromkeys([other.removeprefix("A:"), name.removeprefix("B:")]))
+            yield label + " (oracle)" * comparison["oracle"], other, name
 
 
 def comparisons(summary: Summary) -> Iterator[tuple[str, Mapping[str, Any] | None]]:
-    """Labelled comparisons with the baseline, then for each other arm a heading (no figures) and its own."""
-    arms, baseline = summary["arms"], summary["baseline"]
+    """Labelled comparisons. Unless all are with the baseline, each group follows a heading, without figures."""
+    arms = summary["arms"]
     if summary.get("compared"):
-        for name, arm in arms.items():
-            for other, comparison in arm["versus"].items():
-                label = " / ".join(dict.fromkeys([other.removeprefix("A:"), name.removeprefix("B:")]))
-                yield label + " (oracle)" * comparison["oracle"], comparison
+        yield from ((label, arms[b]["versus"][a]) for label, a, b in pairs(summary))
         return
-    for other in sorted(arms, key=lambda name: name != baseline):
-        names = [name for name, arm in arms.items() if other in arm["versus"]]
-        if names and other != baseline:
-            yield f"vs {arm_label(summary, other)}:", None
-        for name in names:
-            yield arm_label(summary, name), arms[name]["versus"][other]
+    others = references(summary)
+    for other in others:
+        if others != [summary["baseline"]]:
+            yield against(summary, other), None
+        for name, arm in arms.items():
+            if other in arm["versus"]:
+                yield row_label(summary, name), arm["versus"][other]
+
+
+def change_text(summary: Summary, test: Mapping[str, Any]) -> str:
+    """A change in accuracy or in the loss, with its interval if it has one."""
+    shown = nats if is_text(summary) else points
+    interval = f" [{', '.join(map(shown, test['interval']))}]" if test["interval"] else ""
+    return shown(test["difference"]) + interval
 
 
 def row_label(summary: Summary, name: str) -> str:
     return arm_label(summary, name) + " (control)" * (summary["arms"][name]["role"] == "control")
 
 
+def setting_text(value: Any) -> str:
+    """One side of a difference between two runs."""
+    if isinstance(value, dict) and "function" in value:
+        return str(value["function"])
+    text = "-" if value is None else str(value)
+    return text[:16] if re.fullmatch("[0-9a-f]{40,}", text) else text
+
+
 def twins(summary: Summary) -> list[str]:
-    return [
-        f"{arm_label(summary, name)} is the same as {arm_label(summary, arm['same_as'])} and was not rerun."
-        for name, arm in summary["arms"].items()
-        if arm["same_as"] is not None
-    ]
+    same = defaultdict(list)
+    for name, arm in summary["arms"].items():
+        if arm["same_as"] is not None:
+            same[arm_label(summary, arm["same_as"])].append(arm_label(summary, name))
+    return [f"The same as {first}, and so not run again: {'; '.join(rest)}." for first, rest in same.items()]

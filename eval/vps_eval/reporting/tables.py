@@ -1,53 +1,54 @@
-"""A summary as tables of plain text, shared by the terminal and the page so that they cannot disagree."""
+"""All of a summary's figures as tables of plain text, shared by the terminal and the page."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from vps_eval.reporting.table_parts import Table, comparisons, reference, row_label, twins
+from vps_eval.reporting.brief import Brief
+from vps_eval.reporting.glossary import legend
+from vps_eval.reporting.table_parts import (
+    SECONDARY,
+    Table,
+    change_text,
+    change_title,
+    comparisons,
+    row_label,
+    setting_text,
+    twins,
+)
 from vps_eval.reporting.text_tables import loss_changes, perplexities
-from vps_eval.statistics.verdict import Summary, arm_label, is_text, p_text, points
+from vps_eval.statistics.verdict import Summary, arm_label, is_text, p_text
 
 _COUNTS = ("truncated", "cut_off_thinking", "unreadable", "errors")
-_GOLD_TITLES = {
-    "gold_logprob": "Change in the gold answer's log-probability, in nats",
-    "gold_logprob_normalised": "Change in the gold's log-probability among the choices, in nats",
+_GOLD = {
+    "gold_logprob_normalised": "the gold answer's log-probability among the choices",
+    "gold_logprob": "the gold answer's raw log-probability",
 }
 
 
-def headline(summary: Summary) -> str:
-    """What was run, as far as the summary says."""
-    if compared := summary.get("compared"):
-        return f"A: {compared['a']}, B: {compared['b']}, items in common: {summary['items']}"
-    run = summary.get("run") or {}
-    model, data = ((run.get(key) or {}).get("name") for key in ("model", "data"))
-    held_out = "held-out " if summary.get("sweep") else ""
-    item = "passage" if is_text(summary) else "item"
-    items = f"{summary['items']} {held_out}{item}{'s' * (summary['items'] != 1)}"
-    shots = (run.get("shots") or {}).get("items")
-    parts = (run.get("task"), run.get("style"), shots and f"{shots}-shot", model, data, items)
-    return ", ".join(str(part) for part in parts if part)
+def details_of(summary: Summary, brief: Brief) -> tuple[list[Table], dict[str, str]]:
+    """Every table, and the meaning of the terms that they add to the brief's."""
+    tables = [table for table in _tables(summary) if any(len(row) > 1 for row in table.rows)]
+    return tables, legend(summary, "\n".join(table.text() for table in tables), brief.text())
 
 
-def all_warnings(summary: Summary) -> list[str]:
-    """The summary's warnings, then those that only a sweep's selection split raised."""
-    warnings = summary["warnings"]
-    if sweep := summary.get("sweep"):
-        extra = [f"selection split, {w}" for w in sweep["selection"]["warnings"] if w not in warnings]
-        return warnings + extra
-    return warnings
-
-
-def tables_of(summary: Summary) -> list[Table]:
+def _tables(summary: Summary) -> list[Table]:
     tables = []
     if compared := summary.get("compared"):
         rows = [
-            [entry["key"], _setting(entry["a"]), _setting(entry["b"])] for entry in compared["differences"]
+            [entry["key"], setting_text(entry["a"]), setting_text(entry["b"])]
+            for entry in compared["differences"]
         ]
         tables.append(Table("What differs between the runs", ["", "A", "B"], rows or [["nothing", "", ""]]))
-    if is_text(summary):
-        return [table for table in (*tables, perplexities(summary), loss_changes(summary)) if table.rows]
+    tables += [perplexities(summary), loss_changes(summary)] if is_text(summary) else _of_answers(summary)
+    if calibration := summary.get("calibration"):
+        rows = [[key, f"{v:.6g}" if isinstance(v, float) else str(v)] for key, v in calibration.items()]
+        tables.append(Table("Calibration", ["quantity", "value"], rows))
+    return tables
+
+
+def _of_answers(summary: Summary) -> list[Table]:
+    tables = []
     if sweep := summary.get("sweep"):
         selection = sweep["selection"]
         metric = selection["primary_metric"]
@@ -58,18 +59,13 @@ def tables_of(summary: Summary) -> list[Table]:
         tables.append(
             replace(
                 _flips(selection, metric),
-                title=f"Selection split, {selection['items']} items: change in {metric}, in points",
+                title=f"Selection split, {selection['items']} items: change in {metric} from the baseline",
                 note="\n".join([*twins(selection), caution]),
             )
         )
     tables.append(_accuracies(summary))
     tables += [_flips(summary, metric) for metric in summary["metrics"]]
-    tables[-1] = replace(
-        tables[-1],
-        note="up/down: items that turned right/wrong. p: exact McNemar. Holm p: corrected for the number "
-        "of arms. detectable: the smallest true change that a run like this finds 80% of the time.",
-    )
-    tables += [_gold(summary, measure) for measure in _GOLD_TITLES]
+    tables += [_gold(summary, measure) for measure in _GOLD]
     if filtered := summary.get("filtered"):
         hard = filtered["summary"]
         metric = hard["primary_metric"]
@@ -83,17 +79,7 @@ def tables_of(summary: Summary) -> list[Table]:
                 "tie. The verdict uses the unfiltered items.",
             ),
         ]
-    if calibration := summary.get("calibration"):
-        rows = [[key, f"{v:.6g}" if isinstance(v, float) else str(v)] for key, v in calibration.items()]
-        tables.append(Table("Calibration", ["quantity", "value"], rows))
-    return [table for table in tables if any(len(row) > 1 for row in table.rows)]
-
-
-def _setting(value: Any) -> str:
-    if isinstance(value, dict) and "function" in value:
-        return str(value["function"])
-    text = "-" if value is None else str(value)
-    return text[:16] if re.fullmatch("[0-9a-f]{40,}", text) else text
+    return tables
 
 
 def _accuracy(figures: Mapping[str, Any]) -> str:
@@ -115,9 +101,9 @@ def _accuracies(summary: Summary) -> Table:
         ]
         for name, arm in run.items()
     ]
-    columns = ["arm", "n", *(f"{metric} [95%]" for metric in summary["metrics"])]
+    columns = ["", "items", *(f"{metric} [95%]" for metric in summary["metrics"])]
     columns += [key.replace("_", " ") for key in counts]
-    return Table("Accuracy, in percent", columns, rows, "\n".join(twins(summary)))
+    return Table("Accuracy, in percent", columns, rows)
 
 
 def _filtered_accuracies(summary: Summary, hard: Summary, scope: str) -> Table:
@@ -127,7 +113,7 @@ def _filtered_accuracies(summary: Summary, hard: Summary, scope: str) -> Table:
         for name, arm in hard["arms"].items()
         if arm["same_as"] is None
     ]
-    return Table(f"{scope}: {metric}, in percent", ["arm", "unfiltered [95%]", "filtered [95%]"], rows)
+    return Table(f"{scope}: {metric}, in percent", ["", "unfiltered [95%]", "filtered [95%]"], rows)
 
 
 def _flips(summary: Summary, metric: str) -> Table:
@@ -141,14 +127,20 @@ def _flips(summary: Summary, metric: str) -> Table:
             [
                 label,
                 f"{test['up']}/{test['down']}",
-                f"{points(test['difference'])} [{', '.join(map(points, test['interval']))}]",
+                change_text(summary, test),
                 p_text(test["p"]),
                 p_text(test["p_holm"]),
                 "none" if test["detectable"] is None else f"{100 * test['detectable']:.1f}",
             ]
         )
-    columns = ["arm", "up/down", "change [95%]", "p", "Holm p", "detectable"]
-    return Table(f"Change in {metric} {reference(summary)}, in points", columns, rows)
+    columns = ["", "up/down", "change [95%]", "p", "corrected p", "detectable"]
+    title, primary = f"{change_title(summary, metric)}, in points", summary["primary_metric"]
+    note = "The test is McNemar's exact test." if metric == primary else _secondary(summary)
+    return Table(title, columns, rows, note)
+
+
+def _secondary(summary: Summary) -> str:
+    return f"This measure {SECONDARY}, whatever its p: only {summary['primary_metric']} does."
 
 
 def _gold(summary: Summary, measure: str) -> Table:
@@ -163,4 +155,8 @@ def _gold(summary: Summary, measure: str) -> Table:
                 change += " [{:+z.3f}, {:+z.3f}]".format(*test["interval"])
             kl = "-" if comparison.get("kl") is None else f"{comparison['kl']:.3g}"
             rows.append([label, change, p_text(test["p"]), p_text(test["p_holm"]), *[kl] * with_kl])
-    return Table(_GOLD_TITLES[measure], ["arm", "change [95%]", "p", "Holm p", *["mean KL"] * with_kl], rows)
+    columns = ["", "change [95%]", "p", "corrected p", *["mean KL"] * with_kl]
+    note = _secondary(summary)
+    if with_kl and summary["chance"] is not None:
+        note += " It also moves when all the choices grow more or less likely together."
+    return Table(f"{change_title(summary, _GOLD[measure])}, in nats", columns, rows, note)

@@ -2,17 +2,22 @@
 
 import io
 import re
+import shlex
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.padding import Padding
+from rich.table import Table as Grid
 from rich.text import Text
 
-from vps_eval.reporting.tables import all_warnings, headline, tables_of
+from vps_eval.reporting.brief import brief_of
+from vps_eval.reporting.table_parts import Table, run_facts
+from vps_eval.reporting.tables import details_of
 from vps_eval.statistics.verdict import Summary
 
 # C0 and C1 controls but for tab and newline, bidirectional overrides, and surrogates, which no codec writes.
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_ANY_FOLDER = "DIR"
 
 
 def printable(text: str) -> str:
@@ -21,40 +26,96 @@ def printable(text: str) -> str:
 
 
 def summary_text(summary: Summary) -> str:
-    """What `print_summary` prints, without colours."""
+    """What `print_summary` prints, without colours, and with the next steps that Python offers."""
     text = io.StringIO()
-    print_summary(summary, Console(file=text, width=110, force_jupyter=False, force_terminal=False))
-    return text.getvalue().rstrip()
+    console = Console(file=text, width=80, force_jupyter=False, force_terminal=False)
+    _print(summary, console, verbose=False)
+    if "calibration" in summary:
+        _say(console, "To use the fit, pass this result as config.")
+    _say(console, "For more, see .table(), .plot() and vps_eval.report(result).")
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
 def print_summary(summary: Summary, console: Console | None = None, verbose: bool = False) -> None:
-    """Print the tables, the warnings and, last, the verdict, by default to stdout."""
+    """Print the verdict, one table and the warnings, by default to stdout. `verbose` adds every other table."""
     console = console or Console()
+    _print(summary, console, verbose)
+    for step in _next_steps(summary, verbose):
+        _say(console, step, whole=True)
 
-    def plain(text: str, style: str = "") -> Text:
-        # Rich reads no markup or emoji codes in a Text.
-        encodable = printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
-        return Text(encodable, style)
 
-    console.print(plain(headline(summary), "bold"))
-    for table in tables_of(summary):
-        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-        # Only the names wrap: a figure is never cut.
-        grid.add_column(plain(table.columns[0]), overflow="fold")
-        for index, column in enumerate(table.columns[1:], 1):
-            short = all(len(row[index]) < 32 for row in table.rows if len(row) > 1)
-            grid.add_column(plain(column), justify="right", no_wrap=short, overflow="fold")
-        for row in table.rows:
-            if len(row) == 1:
-                grid.add_row()
-            grid.add_row(*map(plain, row), style="italic" if len(row) == 1 else None)
-        console.print()
-        console.print(plain(table.title, "bold"))
-        console.print(grid)
-        if table.note:
-            console.print(plain(table.note, "dim"))
+def _print(summary: Summary, console: Console, verbose: bool) -> None:
+    brief, terms = brief_of(summary)
+    _say(console, brief.verdict, "bold", whole=not console.is_terminal)
+    if brief.remark:
+        _say(console, brief.remark, "bold")
     console.print()
-    for warning in all_warnings(summary):
-        console.print(plain(f"Warning: {warning}", "yellow"))
-    # Left for the terminal to wrap, so that the verdict stays one line in a pipe.
-    console.print(plain(summary["verdict"], "bold"), soft_wrap=True)
+    _say(console, brief.tried, "bold")
+    _say(console, brief.tried_on)
+    _print_table(console, brief.table)
+    _print_legend(console, terms)
+    for warning in brief.warnings:
+        _say(console, f"Warning: {warning}", "yellow")
+    if verbose:
+        tables, terms = details_of(summary, brief)
+        for table in tables:
+            console.print()
+            _say(console, table.title, "bold")
+            _print_table(console, table)
+        _print_legend(console, terms)
+
+
+def _next_steps(summary: Summary, verbose: bool) -> list[str]:
+    steps, folder = [], _folder(summary)
+    if file := summary.get("calibration", {}).get("file"):
+        steps.append(f"To use the fit: --config {shlex.quote(f'{folder or _ANY_FOLDER}/{file}')}")
+    more = [] if verbose else ["--verbose prints every table"]
+    if folder:
+        more.append(f"`vps report {shlex.quote(folder)}` writes a page")
+    elif not summary.get("compared"):
+        more.append(f"after --out {_ANY_FOLDER}, `vps report {_ANY_FOLDER}` writes a page")
+    line = "; ".join(more)
+    return steps + ([line] if len(line) < 80 else more) * bool(more)
+
+
+def _folder(summary: Summary) -> str | None:
+    """The last --out of the command that made the run."""
+    words = [part for word in run_facts(summary).get("argv") or () for part in re.split("(?<=^--out)=", word)]
+    folders = [word for flag, word in zip(words, words[1:], strict=False) if flag == "--out"]
+    return folders[-1].rstrip("/") if folders else None
+
+
+def _plain(console: Console, text: str, style: str = "") -> Text:
+    # Rich reads no markup or emoji codes in a Text.
+    return Text(printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding), style)
+
+
+def _say(console: Console, text: str, style: str = "", whole: bool = False) -> None:
+    """`whole` leaves the wrapping to the terminal, so that the line can be copied, or found in a pipe."""
+    console.print(_plain(console, text, style), soft_wrap=whole)
+
+
+def _print_legend(console: Console, terms: dict[str, str]) -> None:
+    console.print()
+    for term, meaning in terms.items():
+        _say(console, f"{term}: {meaning}", "dim")
+
+
+def _print_table(console: Console, table: Table) -> None:
+    grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    # Only the names wrap: a figure is never cut.
+    grid.add_column(_plain(console, table.columns[0]), overflow="fold")
+    for index, column in enumerate(table.columns[1:], 1):
+        widest = max((len(row[index]) for row in table.rows if len(row) > 1), default=0)
+        grid.add_column(_plain(console, column), justify="right", no_wrap=widest < 32, overflow="fold")
+    indent = 0
+    for row in table.rows:
+        name, *figures = (_plain(console, cell) for cell in row)
+        if figures:
+            grid.add_row(Padding.indent(name, indent), *figures)
+        else:
+            grid.add_row(name, style="italic")
+            indent = 2
+    console.print(grid)
+    if table.note:
+        _say(console, table.note, "dim")

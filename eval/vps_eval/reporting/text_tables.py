@@ -1,7 +1,15 @@
-"""The tables of a run on a text."""
+"""The tables of a run that measures a loss: on a text, or on worked solutions."""
 
-from vps_eval.reporting.table_parts import Table, comparisons, reference, row_label, twins
-from vps_eval.statistics.verdict import Summary, nats, p_text
+from vps_eval.reporting.table_parts import (
+    Table,
+    change_text,
+    change_title,
+    comparisons,
+    item_noun,
+    row_label,
+    run_facts,
+)
+from vps_eval.statistics.verdict import Summary, p_text
 
 
 def perplexities(summary: Summary) -> Table:
@@ -11,9 +19,11 @@ def perplexities(summary: Summary) -> Table:
         for name, arm in summary["arms"].items()
         if arm["same_as"] is None
     ]
-    notes = [*twins(summary), "VPS ran with stats=token, so that no token sees a later one."]
-    columns = ["arm", "passages", "tokens", "perplexity", "nats per token"]
-    return Table("Perplexity", columns, rows, "\n".join(notes))
+    causal = run_facts(summary).get("task") == "text"
+    note = "VPS ran with stats=token, so that no token sees a later one." * causal
+    return Table(
+        "Perplexity", ["", f"{item_noun(summary)}s", "tokens", "perplexity", "nats per token"], rows, note
+    )
 
 
 def loss_changes(summary: Summary) -> Table:
@@ -21,11 +31,10 @@ def loss_changes(summary: Summary) -> Table:
     for label, comparison in comparisons(summary):
         if comparison is None:
             rows.append([label])
-        elif (test := comparison[summary["primary_metric"]])["interval"]:
-            change = f"{nats(test['difference'])} [{', '.join(map(nats, test['interval']))}]"
-            rows.append([label, change, p_text(test["p"]), p_text(test["p_holm"])])
-        else:
-            rows.append([label, nats(test["difference"]), "-", "-"])
-    note = "Lower is better. p: a t test over passages. Holm p: corrected for the number of arms."
-    title = f"Change {reference(summary)}, in nats per token"
-    return Table(title, ["arm", "change [95%]", "p", "Holm p"], rows, note)
+            continue
+        test = comparison[summary["primary_metric"]]
+        chances = [p_text(test[key]) if test["interval"] else "-" for key in ("p", "p_holm")]
+        rows.append([label, change_text(summary, test), *chances])
+    note = f"Lower is better. The test is a t test over {item_noun(summary)}s."
+    title = f"{change_title(summary, 'the loss')}, in nats per token"
+    return Table(title, ["", "change [95%]", "p", "corrected p"], rows, note)

@@ -1,0 +1,120 @@
+"""What every output leads with: the verdict, what was tried, one table, its legend and the warnings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from vps_eval.reporting.glossary import legend
+from vps_eval.reporting.headings import tried_on, what_was_tried
+from vps_eval.reporting.sweep_choice import empty_win, how_chosen
+from vps_eval.reporting.table_parts import (
+    SECONDARY,
+    Table,
+    against,
+    change_text,
+    kind_of,
+    pairs,
+    references,
+    row_label,
+    twins,
+)
+from vps_eval.statistics.verdict import Summary, is_text, p_text
+
+
+@dataclass(frozen=True)
+class Brief:
+    """`remark` qualifies the verdict, and is most often empty."""
+
+    verdict: str
+    remark: str
+    tried: str
+    tried_on: str
+    table: Table
+    warnings: list[str]
+
+    def text(self) -> str:
+        """All that may use a term of the legend."""
+        return "\n".join([self.verdict, self.remark, self.table.text(), *self.warnings])
+
+
+def brief_of(summary: Summary) -> tuple[Brief, dict[str, str]]:
+    """The brief, and the meaning of each term that it uses."""
+    warnings, remark = summary["warnings"], None
+    if sweep := summary.get("sweep"):
+        only_there = [warning for warning in sweep["selection"]["warnings"] if warning not in warnings]
+        warnings = warnings + [f"selection split, {warning}" for warning in only_there]
+        remark = empty_win(summary)
+    table = _two_runs(summary) if summary.get("compared") else _one_run(summary)
+    brief = Brief(
+        summary["verdict"], remark or "", what_was_tried(summary), tried_on(summary), table, warnings
+    )
+    return brief, legend(summary, brief.text())
+
+
+def _one_run(summary: Summary) -> Table:
+    baseline = summary["baseline"]
+    others = [other for other in references(summary) if not _idle(summary, other)]
+    hard = summary.get("filtered")
+    headed = others not in ([], [baseline]) or bool(hard)
+    rows = [_baseline_row(summary)]
+    for other in others:
+        rows += [[against(summary, other)]] * headed + list(_rows_against(summary, other))
+    if hard:
+        rows += [[f"The hardest {hard['hardest']} only:"], _baseline_row(hard["summary"])]
+        rows += _rows_against(hard["summary"], baseline)
+    notes = twins(summary)
+    if summary.get("sweep"):
+        notes.append(how_chosen(summary))
+    if hard:
+        notes.append(f"The hardest items are set against the baseline, and their p {SECONDARY}.")
+    change = "change" if headed else "change from baseline"
+    return Table("", ["", _measure(summary), change, _p_column(summary)], rows, "\n".join(notes))
+
+
+def _baseline_row(summary: Summary) -> list[str]:
+    return [row_label(summary, summary["baseline"]), _level(summary, summary["baseline"]), "", ""]
+
+
+def _rows_against(summary: Summary, other: str) -> Iterator[list[str]]:
+    first = other == summary["baseline"]
+    for name, arm in summary["arms"].items():
+        if other in arm["versus"] and not _idle(summary, name):
+            yield [row_label(summary, name), _level(summary, name) * first, *_test(summary, name, other)]
+        elif first and other not in arm["versus"] and name != other and arm["same_as"] is None:
+            yield [row_label(summary, name), _level(summary, name), "-", "-"]
+
+
+def _idle(summary: Summary, name: str) -> bool:
+    """Whether it is a length control that answers every item as the baseline does."""
+    arm = summary["arms"][name]
+    test = arm["versus"].get(summary["baseline"], {}).get(summary["primary_metric"], {})
+    unmoved = test.get("up") == test.get("down") == 0
+    return arm["role"] == "control" and kind_of(name) == "length_temperature" and unmoved
+
+
+def _two_runs(summary: Summary) -> Table:
+    rows = [
+        [label, _level(summary, a), _level(summary, b), *_test(summary, b, a)]
+        for label, a, b in pairs(summary)
+    ]
+    columns = ["", f"{_measure(summary)} in A", "in B", "change from A to B", _p_column(summary)]
+    return Table("", columns, rows)
+
+
+def _measure(summary: Summary) -> str:
+    return "perplexity" if is_text(summary) else str(summary["primary_metric"])
+
+
+def _p_column(summary: Summary) -> str:
+    return "corrected p" if sum(len(arm["versus"]) for arm in summary["arms"].values()) > 1 else "p"
+
+
+def _level(summary: Summary, name: str) -> str:
+    figure = summary["arms"][name][_measure(summary)]
+    if is_text(summary):
+        return "-" if figure is None else f"{figure:.5g}"
+    return "-" if figure["accuracy"] is None else f"{100 * figure['accuracy']:.1f}"
+
+
+def _test(summary: Summary, name: str, other: str) -> tuple[str, str]:
+    test = summary["arms"][name]["versus"][other][summary["primary_metric"]]
+    return change_text(summary, test), p_text(test["p_holm"]) if test["interval"] else "-"

@@ -1,0 +1,63 @@
+"""The terms that a summary uses, in plain words."""
+
+import re
+
+from vps_eval.reporting.table_parts import item_noun, kind_of
+from vps_eval.statistics.verdict import Summary, is_text
+
+_MEASURES = {
+    "acc_fitted": "percent of items whose right choice is the likeliest, once each log-probability is "
+    "divided by the choice's length to a power fitted on training items",
+    "acc_norm": "percent of items whose right choice is the likeliest per character",
+    "perplexity": "how surprised the model is by the text; lower is better",
+    "nats per token": "the loss, which is the natural logarithm of the perplexity",
+    "in nats": "in natural logarithms; +0.1 is about 10% more likely",
+    "gold": "the answer that the data gives as right",
+    "among the choices": "with the choices' probabilities rescaled to add up to 1",
+    "mean KL": "how far the probabilities moved from the baseline's, for better or worse",
+}
+_SCALED = "no VPS, only a fitted factor on each layer's output"
+_CONTROLS = {
+    "random": "VPS on randomly chosen features, with a change of the same size",
+    "reversed": "VPS with the sign of its change reversed",
+    "length_temperature": "no VPS, only a fitted correction for a choice's length",
+    "fitted_scale": _SCALED,
+    "fitted_random": "VPS on randomly chosen features, with gains fitted for them",
+}
+_TESTS = {
+    "p": "the chance of so large a change if there is no effect; 0.05 or less counts",
+    "corrected p": "p, raised to allow for the number of tests (Holm's method)",
+    "up/down": "how many items turned right, and how many turned wrong",
+    "detectable": "the smallest true change that a run like this finds 80% of the time",
+}
+
+
+def legend(summary: Summary, text: str, earlier: str = "") -> dict[str, str]:
+    """The meaning of each term that occurs in `text`, but for those in the `earlier` text, which has its own."""
+    terms = _terms(summary)
+    return {term: terms[term] for term in terms if _occurs(term, text) and not _occurs(term, earlier)}
+
+
+def _occurs(term: str, text: str) -> bool:
+    return bool(re.search(rf"(?<![\w=]){re.escape(term)}s?(?![\w=])", text))
+
+
+def _terms(summary: Summary) -> dict[str, str]:
+    roles = {kind_of(name): arm["role"] for name, arm in summary["arms"].items()}
+    acc = "percent of items answered correctly"
+    if "acc_norm" in summary["metrics"]:
+        acc = "percent of items whose right choice is the likeliest, length ignored"
+    unit = f"nats per token, over {item_noun(summary)}s" if is_text(summary) else "percentage points"
+    terms = {
+        "acc": acc,
+        **_MEASURES,
+        "baseline": "the model without VPS",
+        "arm": "one of the versions of the model that were run",
+        "oracle": "it has seen the right answers",
+        **({"scale": _SCALED} if roles.get("scale") == "treatment" else {}),
+        **({"control": "a stand-in that a gain must also beat"} if "control" in roles.values() else {}),
+        **{kind: meaning for kind, meaning in _CONTROLS.items() if roles.get(kind) == "control"},
+        "change": f"in {unit}, with its 95% interval in brackets",
+        **_TESTS,
+    }
+    return dict(sorted(terms.items(), key=lambda entry: entry[0] != summary["primary_metric"]))

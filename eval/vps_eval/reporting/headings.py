@@ -1,0 +1,83 @@
+"""What a run tried, and on what."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from vps_eval.reporting.changed_settings import changed_settings
+from vps_eval.reporting.table_parts import counted, kind_of, run_facts, setting_text
+from vps_eval.statistics.verdict import Summary, arm_label
+
+_NAMED = 4  # arms or differences, beyond which a heading only counts them
+
+
+def changes_of(summary: Summary, name: str) -> dict[str, str]:
+    """The phrases of `changed_settings` for one arm."""
+    run = run_facts(summary)
+    signs = ("calibration", "length_temperature", "fitted_scale", "fitted_random")
+    fitted = any(kind_of(key) in signs for key in (*summary, *run, *summary["arms"]))
+    return changed_settings(run.get("arms", {}).get(name, {}), fitted)
+
+
+def what_was_tried(summary: Summary) -> str:
+    if compared := summary.get("compared"):
+        return f"Run B ({compared['b']}) against run A ({compared['a']})"
+    run = run_facts(summary)
+    treatments = [name for name, arm in summary["arms"].items() if arm["role"] == "treatment"]
+    if sweep := summary.get("sweep"):
+        swept = dict.fromkeys(key for point in sweep["points"].values() for key in point)
+        shared = [text for key, text in changes_of(summary, sweep["best"]).items() if key not in swept]
+        return f"A sweep of {_listed(list(swept))}" + f", for VPS with {_listed(shared)}" * bool(shared)
+    if not treatments:
+        return "The baseline alone"
+    if not run.get("arms"):
+        return _listed([arm_label(summary, name) for name in treatments])
+    if run["command"] == "ablate" and len(treatments) > 1:
+        varied = list(dict.fromkeys(name.partition("=")[0] for name in treatments[1:]))
+        return f"An ablation of {_listed(varied)}, starting from {_treatment(summary, treatments[0])}"
+    if len(treatments) > _NAMED:
+        return f"{len(treatments)} variants of VPS"
+    if len(treatments) > 1:
+        return "; ".join(f"{arm_label(summary, name)}: {_treatment(summary, name)}" for name in treatments)
+    text = _treatment(summary, treatments[0])
+    return text[0].upper() + text[1:]
+
+
+def _treatment(summary: Summary, name: str) -> str:
+    changes, fitting = changes_of(summary, name), "calibration" in summary
+    if name == "scale" and (fitting or "scales" in changes):
+        return f"{changes.get('scales', 'fitted scales')}, without VPS"
+    if fitting:  # such a run stores the settings that the fit began with
+        changes = {"fitted": "fitted gains"} | {k: text for k, text in changes.items() if k != "gains"}
+    return f"VPS with {_listed(list(changes.values())) or 'the default settings'}"
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def tried_on(summary: Summary) -> str:
+    """The model, the items and the kind of prompt. For a comparison, what differs between its runs."""
+    if compared := summary.get("compared"):
+        return f"{counted(summary)} in common. {_differences(compared['differences'])}"
+    run = run_facts(summary)
+    model, data = ((run.get(key) or {}).get("name") for key in ("model", "data"))
+    kind = "held-out " if summary.get("sweep") else "validation " if summary.get("calibration") else ""
+    shots = (run.get("shots") or {}).get("items")
+    parts = (
+        f"{model} on " * bool(model) + counted(summary, kind) + f" of {data}" * bool(data),
+        run.get("style") == "letter" and "answered by letter",
+        shots and f"{shots}-shot",
+    )
+    return ", ".join(part for part in parts if part)
+
+
+def _differences(differences: Sequence[Mapping[str, Any]]) -> str:
+    # An arm's settings come first, as they are what two runs are most often made to compare.
+    ordered = sorted(differences, key=lambda entry: not entry["key"].startswith("arms."))
+    named = [
+        f"{entry['key'].removeprefix('arms.')} ({setting_text(entry['a'])} to {setting_text(entry['b'])})"
+        for entry in ordered[:_NAMED]
+    ]
+    if more := len(ordered) - len(named):
+        named.append(f"{more} more")
+    return f"The runs differ in {_listed(named)}." if named else "The runs have the same settings."

@@ -1,0 +1,98 @@
+"""The curves of a sweep, by the measures that chose its winner."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from vps_eval.reporting.drawing import BLUE, GREY, Picture, literal, measures, tidy
+from vps_eval.reporting.sweep_choice import empty_win
+from vps_eval.reporting.table_parts import counted
+from vps_eval.statistics.verdict import Summary, arm_label
+from vps_jax import VPSError
+
+_LEGEND_LINES = 10
+_ROLES = {"gold_logprob_normalised": "breaks ties", "gold_logprob": "plays no part in the choice"}
+
+
+def has_curves(summary: Summary) -> bool:
+    """Whether it is of a sweep over a grid, and not over single points alone."""
+    return bool(summary.get("sweep") and summary["sweep"]["grid"])
+
+
+def sweep_plot(summary: Summary) -> Picture:
+    """A sweep's selection split: the setting with most values along x, one curve per choice of the rest."""
+    if not has_curves(summary):
+        raise VPSError("summary: there is no 'sweep' to plot; pass the summary of a `vps sweep` run")
+    sweep = summary["sweep"]
+    grid, selection = sweep["grid"], sweep["selection"]
+    numeric = {key: all(type(value) in (int, float) for value in values) for key, values in grid.items()}
+    along = max(grid, key=lambda key: (len(grid[key]), numeric[key]))
+    values = sorted(grid[along]) if numeric[along] else grid[along]
+    # Values that span decades, like names, are evenly spaced.
+    to_scale = numeric[along] and len(values) > 1 and min(np.diff(values)) > np.ptp(values) / 25
+    places = values if to_scale else list(range(len(values)))
+
+    curves = defaultdict(list)
+    for name, point in sweep["points"].items():
+        if point.keys() != grid.keys() or point[along] not in values:  # an [[arm]], on no curve
+            continue
+        rest = [f"{key}={point[key]}" for key in grid if key != along and len(grid[key]) > 1]
+        label = ", ".join(rest) + " (oracle)" * selection["arms"][name]["oracle"]
+        curves[label.strip()].append((places[values.index(point[along])], name))
+    crowded = len(curves) > _LEGEND_LINES
+    dodge = 0 if crowded else 0.3 * min(np.diff(places), default=1) / max(len(curves), 4)
+
+    figure = Picture(figsize=(9.5, 4.8), layout="constrained")
+    drawn = measures(selection, [selection["primary_metric"]])
+    panels = figure.subplots(1, len(drawn), squeeze=False)[0]
+    for axes, (key, axis_label, scale) in zip(panels, drawn, strict=True):
+        axes.axhline(0, color="black", linewidth=0.8)
+        for index, (label, members) in enumerate(curves.items()):
+            xs, names = zip(*sorted(members), strict=True)
+            x = np.array(xs) + dodge * (index - (len(curves) - 1) / 2)
+            y, low, high = scale * np.array([_change(selection, name, key) for name in names]).T
+            if crowded and sweep["best"] not in names:
+                axes.plot(x, y, color=GREY, alpha=0.5, linewidth=0.8)
+                continue
+            colour = BLUE if crowded else f"C{index}"
+            axes.plot(x, y, "o-", color=colour, markersize=4, label=literal(label, 40))
+            axes.vlines(x, low, high, color=colour, alpha=0.45)
+            if sweep["best"] in names:
+                best = names.index(sweep["best"])
+                axes.plot(x[best], y[best], "ko", markersize=12, markerfacecolor="none")
+        axes.set_xticks(places, [literal(str(value), 14) for value in values])
+        axes.tick_params(axis="x", labelrotation=60 * (len(values) > 8))
+        axes.set(xlabel=literal(along), ylabel=f"change in {axis_label}")
+        axes.set_title(_ROLES.get(key, "picks the winner"), fontsize="medium")
+        tidy(axes, "y")
+    handles, labels = panels[0].get_legend_handles_labels()
+    if labels:
+        title = f"grey: the other {len(curves) - 1} curves" if crowded else None
+        columns = min(5, 100 // (max(map(len, labels)) + 8))
+        figure.legend(
+            handles, labels, loc="outside lower center", ncols=max(1, columns), frameon=False, title=title
+        )
+    best_label = arm_label(selection, sweep["best"])
+    drawn_best = any(name == sweep["best"] for members in curves.values() for _, name in members)
+    winner = (
+        f"Ringed: the winner, {best_label}" if drawn_best else f"The winner, {best_label}, is on no curve"
+    )
+    lines = [
+        f"Selection split ({counted(selection)}): change from the baseline, with 95% intervals",
+        f"{winner}. Being chosen on these items flatters it.",
+        empty_win(summary),
+    ]
+    figure.suptitle("\n".join(literal(line, 110) for line in lines if line), fontsize="medium")
+    return figure
+
+
+def _change(summary: Summary, name: str, key: str) -> tuple[float, float, float]:
+    """An arm's difference from the baseline and its bounds; NaN, which leaves a gap, where there is none."""
+    name = summary["arms"][name]["same_as"] or name
+    if name == summary["baseline"]:
+        return 0.0, 0.0, 0.0
+    test = summary["arms"][name]["versus"].get(summary["baseline"], {}).get(key)
+    if not test:
+        return np.nan, np.nan, np.nan
+    low, high = test["interval"] or (np.nan, np.nan)
+    return test["difference"], low, high
