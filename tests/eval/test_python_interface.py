@@ -69,7 +69,7 @@ def test_each_of_several_arms_has_its_own_controls_and_its_name_stays_text(tiny,
     assert (settings["big/reversed"]["gain"], settings["<b>$/reversed"]["gain"]) == (-3, -1)
     assert result.table()["arm"].to_pylist() == list(arms) and len(arms) == 7
     assert "&lt;b&gt;$/random" in result._repr_html_() and "<b>$" not in result._repr_html_()
-    assert repr(result).endswith(result.verdict) and result.plot()._repr_png_().startswith(b"\x89PNG")
+    assert repr(result).startswith(result.verdict) and result.plot()._repr_png_().startswith(b"\x89PNG")
 
 
 def test_a_gain_need_beat_only_its_own_controls(tmp_path):

@@ -66,7 +66,7 @@ def _one_run(summary: Summary) -> Table:
         notes.append(how_chosen(summary))
     if hard:
         notes.append(f"The hardest items are set against the baseline, and their p {SECONDARY}.")
-    change = "change" if headed else "change from baseline"
+    change = _change(summary) + " from baseline" * (not headed)
     return Table("", ["", _measure(summary), change, _p_column(summary)], rows, "\n".join(notes))
 
 
@@ -96,12 +96,16 @@ def _two_runs(summary: Summary) -> Table:
         [label, _level(summary, a), _level(summary, b), *_test(summary, b, a)]
         for label, a, b in pairs(summary)
     ]
-    columns = ["", f"{_measure(summary)} in A", "in B", "change from A to B", _p_column(summary)]
+    columns = ["", f"{_measure(summary)} in A", "in B", f"{_change(summary)} from A to B", _p_column(summary)]
     return Table("", columns, rows)
 
 
 def _measure(summary: Summary) -> str:
     return "perplexity" if is_text(summary) else str(summary["primary_metric"])
+
+
+def _change(summary: Summary) -> str:
+    return "loss change" if is_text(summary) else "change"
 
 
 def _p_column(summary: Summary) -> str:

@@ -14,7 +14,7 @@ from vps_eval.statistics.verdict import Summary, is_text
 BLUE, ORANGE, GREY = "#1f5fa8", "#c8620a", "#8a8f98"
 # The raw figure also moves when every choice grows more or less likely, so it is the last resort.
 _GOLD_AXES = {
-    "gold_logprob_normalised": "right answer's log-probability\namong the choices, nats",
+    "gold_logprob_normalised": "right answer's\nlog-probability among\nthe choices, nats",
     "gold_logprob": "right answer's\nlog-probability, nats",
 }
 

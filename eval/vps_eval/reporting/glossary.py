@@ -2,7 +2,7 @@
 
 import re
 
-from vps_eval.reporting.table_parts import item_noun, kind_of
+from vps_eval.reporting.table_parts import kind_of
 from vps_eval.statistics.verdict import Summary, is_text
 
 _MEASURES = {
@@ -10,8 +10,10 @@ _MEASURES = {
     "divided by the choice's length to a power fitted on training items",
     "acc_norm": "percent of items whose right choice is the likeliest per character",
     "perplexity": "how surprised the model is by the text; lower is better",
-    "nats per token": "the loss, which is the natural logarithm of the perplexity",
-    "in nats": "in natural logarithms; +0.1 is about 10% more likely",
+    "loss": "the natural logarithm of the perplexity, in nats per token",
+    "log-probability": "in nats, or natural logarithms; +0.1 is about 10% more likely",
+    "truncated": "replies that reached the limit on new tokens",
+    "unreadable": "replies in which no answer was found",
     "gold": "the answer that the data gives as right",
     "among the choices": "with the choices' probabilities rescaled to add up to 1",
     "mean KL": "how far the probabilities moved from the baseline's, for better or worse",
@@ -26,7 +28,8 @@ _CONTROLS = {
 }
 _TESTS = {
     "p": "the chance of so large a change if there is no effect; 0.05 or less counts",
-    "corrected p": "p, raised to allow for the number of tests (Holm's method)",
+    "corrected p": "p raised for the number of tests (Holm); intervals are not widened",
+    "flip": "an item that turned right or wrong",
     "up/down": "how many items turned right, and how many turned wrong",
     "detectable": "the smallest true change that a run like this finds 80% of the time",
 }
@@ -47,7 +50,7 @@ def _terms(summary: Summary) -> dict[str, str]:
     acc = "percent of items answered correctly"
     if "acc_norm" in summary["metrics"]:
         acc = "percent of items whose right choice is the likeliest, length ignored"
-    unit = f"nats per token, over {item_noun(summary)}s" if is_text(summary) else "percentage points"
+    unit = "nats per token" if is_text(summary) else "percentage points"
     terms = {
         "acc": acc,
         **_MEASURES,
@@ -60,4 +63,6 @@ def _terms(summary: Summary) -> dict[str, str]:
         "change": f"in {unit}, with its 95% interval in brackets",
         **_TESTS,
     }
+    if not is_text(summary):
+        del terms["loss"]  # there, it is the opposite of a gain
     return dict(sorted(terms.items(), key=lambda entry: entry[0] != summary["primary_metric"]))

@@ -61,10 +61,9 @@ def tried_on(summary: Summary) -> str:
         return f"{counted(summary)} in common. {_differences(compared['differences'])}"
     run = run_facts(summary)
     model, data = ((run.get(key) or {}).get("name") for key in ("model", "data"))
-    kind = "held-out " if summary.get("sweep") else "validation " if summary.get("calibration") else ""
     shots = (run.get("shots") or {}).get("items")
     parts = (
-        f"{model} on " * bool(model) + counted(summary, kind) + f" of {data}" * bool(data),
+        f"{model} on " * bool(model) + counted(summary) + f" of {data}" * bool(data),
         run.get("style") == "letter" and "answered by letter",
         shots and f"{shots}-shot",
     )

@@ -39,7 +39,7 @@ def provenance(summary: Summary) -> Provenance:
     rest |= {f"settings of {name}": as_typed(settings) for name, settings in own.items() if settings}
 
     shared, own = _split({name: changes_of(summary, name) for name in arms})
-    changed = {"all but the baseline" if len(arms) > 1 else name: shared for name in arms if shared}
+    changed = {"in common" if len(arms) > 1 else name: shared for name in arms if shared}
     for name, phrases in own.items():
         if any(phrase not in name for phrase in phrases.values()):
             changed[name] = phrases

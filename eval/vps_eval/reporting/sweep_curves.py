@@ -1,9 +1,11 @@
 """The curves of a sweep, by the measures that chose its winner."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
 
+from vps_eval.reporting.changed_settings import as_typed
 from vps_eval.reporting.drawing import BLUE, GREY, Picture, literal, measures, tidy
 from vps_eval.reporting.sweep_choice import empty_win
 from vps_eval.reporting.table_parts import counted
@@ -36,13 +38,13 @@ def sweep_plot(summary: Summary) -> Picture:
     for name, point in sweep["points"].items():
         if point.keys() != grid.keys() or point[along] not in values:  # an [[arm]], on no curve
             continue
-        rest = [f"{key}={point[key]}" for key in grid if key != along and len(grid[key]) > 1]
+        rest = [f"{key}={as_typed(point[key])}" for key in grid if key != along and len(grid[key]) > 1]
         label = ", ".join(rest) + " (oracle)" * selection["arms"][name]["oracle"]
         curves[label.strip()].append((places[values.index(point[along])], name))
     crowded = len(curves) > _LEGEND_LINES
     dodge = 0 if crowded else 0.3 * min(np.diff(places), default=1) / max(len(curves), 4)
 
-    figure = Picture(figsize=(9.5, 4.8), layout="constrained")
+    figure = Picture(figsize=(9.5, 4.4), layout="constrained")
     drawn = measures(selection, [selection["primary_metric"]])
     panels = figure.subplots(1, len(drawn), squeeze=False)[0]
     for axes, (key, axis_label, scale) in zip(panels, drawn, strict=True):
@@ -55,23 +57,23 @@ def sweep_plot(summary: Summary) -> Picture:
                 axes.plot(x, y, color=GREY, alpha=0.5, linewidth=0.8)
                 continue
             colour = BLUE if crowded else f"C{index}"
-            axes.plot(x, y, "o-", color=colour, markersize=4, label=literal(label, 40))
+            axes.plot(x, y, "o-", color=colour, markersize=4, label=literal(label, 100))
             axes.vlines(x, low, high, color=colour, alpha=0.45)
             if sweep["best"] in names:
                 best = names.index(sweep["best"])
                 axes.plot(x[best], y[best], "ko", markersize=12, markerfacecolor="none")
-        axes.set_xticks(places, [literal(str(value), 14) for value in values])
+        axes.set_xticks(places, [literal(as_typed(value), 14) for value in values])
         axes.tick_params(axis="x", labelrotation=60 * (len(values) > 8))
-        axes.set(xlabel=literal(along), ylabel=f"change in {axis_label}")
+        axes.set(xlabel=literal(along), ylabel=axis_label)
         axes.set_title(_ROLES.get(key, "picks the winner"), fontsize="medium")
         tidy(axes, "y")
     handles, labels = panels[0].get_legend_handles_labels()
     if labels:
         title = f"grey: the other {len(curves) - 1} curves" if crowded else None
-        columns = min(5, 100 // (max(map(len, labels)) + 8))
-        figure.legend(
-            handles, labels, loc="outside lower center", ncols=max(1, columns), frameon=False, title=title
-        )
+        columns = max(1, min(5, 125 // (max(map(len, labels)) + 8)))
+        lines = math.ceil(len(labels) / columns) * max(label.count("\n") + 1 for label in labels)
+        figure.set_figheight(figure.get_figheight() + 0.21 * (lines + crowded))
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, title=title)
     best_label = arm_label(selection, sweep["best"])
     drawn_best = any(name == sweep["best"] for members in curves.values() for _, name in members)
     winner = (

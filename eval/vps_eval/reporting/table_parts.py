@@ -36,6 +36,9 @@ def item_noun(summary: Summary) -> str:
 
 
 def counted(summary: Summary, kind: str = "") -> str:
+    """Such as "300 held-out items"."""
+    if "sweep" in summary or "calibration" in summary:
+        kind = "held-out " if "sweep" in summary else "validation "
     return f"{summary['items']:,} {kind}{item_noun(summary)}{'s' * (summary['items'] != 1)}"
 
 
@@ -53,10 +56,10 @@ def references(summary: Summary) -> list[str]:
 
 def change_title(summary: Summary, measure: str = "") -> str:
     """It names what the changes are measured from only if that is the same for every row."""
-    title = f"Change in {measure}" if measure else "Change"
-    if summary.get("compared"):
-        return f"{title} from A to B"
-    return f"{title} from the baseline" if references(summary) == [summary["baseline"]] else title
+    origin = " from the baseline" * (references(summary) == [summary["baseline"]])
+    return (
+        "Change" + (" from A to B" if summary.get("compared") else origin) + f" in {measure}" * bool(measure)
+    )
 
 
 def against(summary: Summary, other: str) -> str:

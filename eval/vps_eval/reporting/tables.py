@@ -59,7 +59,7 @@ def _of_answers(summary: Summary) -> list[Table]:
         tables.append(
             replace(
                 _flips(selection, metric),
-                title=f"Selection split, {selection['items']} items: change in {metric} from the baseline",
+                title=f"Selection split, {selection['items']} items: change from the baseline in {metric}",
                 note="\n".join([*twins(selection), caution]),
             )
         )

@@ -3,6 +3,7 @@
 import io
 import re
 import shlex
+from itertools import pairwise
 
 from rich import box
 from rich.console import Console
@@ -81,7 +82,7 @@ def _next_steps(summary: Summary, verbose: bool) -> list[str]:
 def _folder(summary: Summary) -> str | None:
     """The last --out of the command that made the run."""
     words = [part for word in run_facts(summary).get("argv") or () for part in re.split("(?<=^--out)=", word)]
-    folders = [word for flag, word in zip(words, words[1:], strict=False) if flag == "--out"]
+    folders = [word for flag, word in pairwise(words) if flag == "--out"]
     return folders[-1].rstrip("/") if folders else None
 
 

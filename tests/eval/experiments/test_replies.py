@@ -84,7 +84,7 @@ def test_only_what_follows_the_thoughts_is_graded(thinker, sums, script):
     ]
     assert result.table()["cut_off_thinking"].to_pylist() == [1, 1]
     assert "1 of 3 replies were cut off while thinking" in " ".join(result.summary["warnings"])
-    assert "cut off thinking" in repr(result)
+    assert "cut off thinking" in result._repr_html_()
 
 
 def test_refinement_reads_no_thoughts_and_scores_its_target_after_them(thinker, script, monkeypatch):

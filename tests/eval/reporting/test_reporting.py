@@ -37,7 +37,7 @@ class Page(HTMLParser):
         return [attrs for name, attrs in self.tags if name == tag]
 
 
-def saved(path, questions, records, arms, **extra):
+def saved(path, questions, records, arms, /, **extra):
     with RunFolder(path, {}, {}, questions) as folder:
         folder.append(records)
         folder.finish(summarize(questions, records, arms) | extra, [arm.name for arm in arms])
@@ -58,7 +58,7 @@ def printed(capsys, monkeypatch):
     monkeypatch.delenv("FORCE_COLOR", raising=False)
 
     def run(summary):
-        print_summary(json.loads(json.dumps(summary)))
+        print_summary(json.loads(json.dumps(summary)), verbose=True)
         return capsys.readouterr().out
 
     return run
@@ -71,7 +71,7 @@ def test_printable_spells_out_controls_and_keeps_text():
 
 def test_twenty_arms_fit_80_columns_with_every_figure_whole(printed):
     summary = flipped_summary({ArmInfo(f"builder=hybrid,gamma=0.{k},rank=2"): (k, 60) for k in range(20)})
-    *lines, verdict = printed(summary).splitlines()
+    verdict, *lines = printed(summary).splitlines()
     assert max(map(len, lines)) <= 80 and verdict == summary["verdict"]
     text = "\n".join(lines)
     assert "…" not in text
@@ -92,7 +92,8 @@ def test_an_ascii_terminal_gets_escapes(monkeypatch):
     assert rb"\u03b3 changed" in stream.buffer.getvalue()
 
 
-def test_an_oracle_is_never_named_without_the_word(printed, tmp_path):
+def test_an_oracle_is_never_named_without_the_word(printed, tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "120")  # so that no name wraps
     run = questions, records, arms = flipped_run({ORACLE: (9, 0), RANDOM: (1, 1)}, n=40)
     filtered = {"pool": 40, "hardest": 10, "ids": [], "summary": summarize(questions[15:25], records, arms)}
     summary = summarize(*run) | {"filtered": filtered}
@@ -114,11 +115,12 @@ def test_the_optional_sections_are_printed(printed):
     }
     text = " ".join(printed(summary).split())
     for words in (
-        "arc, tiny, 200 held-out items",
-        "hybrid is the same as vps",
-        "gamma=0.0 is the same as baseline",
+        "tiny on 200 held-out items",
+        "The same as vps, and so not run again: hybrid.",
+        "The same as baseline, and so not run again: gamma=0.0.",
         "Selection split, 100 items",
         "vps 52.5 [45.6, 59.3] 100.0 [72.2, 100.0]",
+        "The hardest 10 only: baseline 50.0 vps 100.0 +50.0",
         "favours flips",
         "loss 1.25",
     ):
@@ -148,7 +150,7 @@ def test_sweep_curves_come_from_the_selection_split():
     ("grid", "ticks"),
     [
         ({"builder": ["sk", MATH], "qk_coupling": [True, False]}, ["sk", MATH.replace("$", r"\$")]),
-        ({"clamp": [None, 1.0]}, ["None", "1.0"]),
+        ({"clamp": [None, 1.0]}, ["none", "1"]),
         ({"gamma": [0.3]}, ["0.3"]),
         (
             {"alpha": [1e-4, 1e-2, 1], "rank": [1, 2], "order": [1, 2], "tau": [1, 2, 3]},
@@ -162,6 +164,13 @@ def test_any_grid_can_be_drawn(grid, ticks):
     assert [tick.get_text() for tick in figure.axes[0].get_xticklabels()] == ticks
 
 
+def test_a_long_legend_leaves_the_curves_their_room():
+    targets = [[f"{part}_proj" for part in "qkvo"] * 2, ["up_proj"]]
+    figure = sweep_plot({"sweep": sweep_of({"gain": [1, 2, 3, 4], "targets": targets, "tau": [1, 2, 3, 4]})})
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_position().height * figure.get_figheight() > 2.5
+
+
 def test_heat_maps_place_each_layer_and_leave_gaps():
     diagnostics = {
         "layers_10/mlp/up_proj": {"gamma": -0.5, "relative_size": 0.0, "input_feature": 62},
@@ -170,8 +179,9 @@ def test_heat_maps_place_each_layer_and_leave_gaps():
     }
     figure = heat_maps(diagnostics, MATH)
     figure.draw_without_rendering()
-    gamma, size, feature = (axes.collections[0] for axes in figure.axes[:3])
-    assert [tick.get_text() for tick in figure.axes[0].get_yticklabels()] == ["q_proj", "up_proj"]
+    size, gamma, feature = (axes.collections[0] for axes in figure.axes[:3])
+    rows = [tick.get_text() for tick in figure.axes[0].get_yticklabels()]
+    assert rows == ["attention query (q_proj)", "MLP up (up_proj)"]
     assert gamma.get_array().tolist() == [[0.25, None, None], [None, None, -0.5]]
     assert (gamma.norm.vmin, gamma.norm.vmax) == (-0.5, 0.5)
     assert isinstance(size.norm, LogNorm) and np.ma.count(size.get_array()) == 3

@@ -24,4 +24,4 @@ def test_each_pair_is_tested_once_in_a_family_of_its_own():
     assert [test["p_holm"] for test in tests] == holm([test["p"] for test in tests])
     assert alone["arms"]["mine"]["versus"] == {"baseline": found["arms"]["mine"]["versus"]["baseline"]}
     assert found["verdict"] == alone["verdict"] and "no control was run" in found["verdict"]
-    assert "vs sk:" in summary_text(found)
+    assert "Against sk:" in summary_text(found)
