@@ -1,5 +1,6 @@
 """The `vps` command. JAX is imported only once a command runs, so `--help` is quick."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -68,6 +69,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
 for _name, _command in _COMMANDS.items():
     app.command(_name, cls=Command)(_command)
 
+_INTERRUPTED = 130
 _OUT_OF_MEMORY = (
     "out of memory; lower --batch-size or --points (calibrate and stats=batch then need a new --out)"
 )
@@ -95,7 +97,7 @@ def run(arguments: Sequence[str]) -> int:
         except Interrupted as stop:
             print(file=sys.stderr, end="\n" * sys.stderr.isatty())  # past the terminal's ^C
             _say("interrupted", stop)
-            return 130
+            return _INTERRUPTED
         except SystemExit as done:
             return int(done.code or 0)
         except VPSError as error:
@@ -117,4 +119,10 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
     command_line.set(["vps", *sys.argv[1:]])
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    if status == _INTERRUPTED:
+        # XLA may still be compiling in a thread, and would crash as the interpreter shut down around it.
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)

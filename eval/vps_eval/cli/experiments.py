@@ -136,11 +136,14 @@ def demo(
     result = vps_eval.demo(out=out, dtype=dtype, **flags)
     show(result, as_json, verbose)
     if not as_json:
-        print()
-        labels = {"prompt": "Prompt:", "baseline": "Without VPS:", "vps": "With VPS:"}
-        for key, text in result.summary["generation"].items():
-            line = printable(" ".join(text.split()))
-            print(textwrap.fill(f"{labels[key]:12} {line}", 80, subsequent_indent=" " * 13))
-        print("\nTry next:")
+        _print_replies(result.summary["generation"], verbose)
         program = shlex.quote(os.environ.get("VPS_COMMAND", "vps"))  # scripts/vps gives its own path
-        print(*(f"  {program} {arguments}" for arguments in NEXT_STEPS), sep="\n")
+        print("\nTry next:", *(f"  {program} {arguments}" for arguments in NEXT_STEPS), sep="\n")
+
+
+def _print_replies(texts: dict[str, str], whole: bool) -> None:
+    labels = {"prompt": "Prompt:", "baseline": "Without VPS:", "vps": "With VPS:"}
+    wrapper = textwrap.TextWrapper(80, subsequent_indent=" " * 13, max_lines=None if whole else 2)
+    print()
+    for key, text in texts.items():
+        print(wrapper.fill(f"{labels[key]:12} {printable(' '.join(text.split()))}"))

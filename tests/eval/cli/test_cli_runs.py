@@ -71,7 +71,7 @@ def test_a_different_run_is_refused_and_changes_nothing(vps, commands, tmp_path)
     changes = {
         "tau": ["--set", "tau=1"],
         "model": ["--model", other],
-        "data": ["--limit", 3],
+        "--reuse": ["--limit", 3],
         "style": ["--style", "letter"],
     }
     for key, flags in changes.items():

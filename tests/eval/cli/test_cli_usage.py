@@ -88,6 +88,15 @@ def test_what_the_demo_suggests_parses():
             assert GROUP.commands[name].make_context(name, arguments, parent).args == []
 
 
+def test_the_demo_fits_a_screen_and_ends_with_what_to_try(vps, tiny, monkeypatch):
+    monkeypatch.setattr("vps_eval.experiments.sources.load_model", lambda *_, **__: tiny)
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setenv("VPS_COMMAND", "scripts/vps")
+    lines = succeeded(vps("demo", "--set", "targets=up_proj")).splitlines()
+    assert sum(-(-len(line) // 80) or 1 for line in lines) <= 30
+    assert lines[-len(NEXT_STEPS) :] == [f"  scripts/vps {step}" for step in NEXT_STEPS]
+
+
 def interrupt(*_, **__):
     raise KeyboardInterrupt
 

@@ -9,7 +9,7 @@ import vps_eval
 from cli_cases import records, summary, write_arc, write_gsm8k, write_lines
 from tiny_checkpoints import CHAT_TEMPLATE, edit_json, write_checkpoint
 from vps_eval.data import Question, load_questions
-from vps_eval.experiments import generated
+from vps_eval.experiments import batch_progress
 from vps_eval.experiments.opening import Storage
 from vps_eval.experiments.prompting import Prompting
 from vps_eval.experiments.sources import DataSource
@@ -47,13 +47,12 @@ def script(monkeypatch):
     """Makes the model give these replies in turn. One that ends in "..." is cut off."""
 
     def use(*texts):
-        def stream(model, network, jobs, how):
+        def stream(model, network, jobs, how, partial):
             for i in range(len(jobs)):
                 text = texts[i % len(texts)]
                 yield i, 0, Completion(text, [1], "length" if text.endswith("...") else "stop")
 
-        for module in (generated, refinement):
-            monkeypatch.setattr(module, "stream", stream)
+        monkeypatch.setattr(batch_progress, "stream", stream)
 
     return use
 
