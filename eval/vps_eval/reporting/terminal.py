@@ -5,7 +5,6 @@ import re
 import shlex
 from itertools import pairwise
 
-from rich import box
 from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table as Grid
@@ -51,9 +50,10 @@ def _print(summary: Summary, console: Console, verbose: bool) -> None:
     if brief.remark:
         _say(console, brief.remark, "bold")
     console.print()
-    _say(console, brief.tried, "bold")
-    _say(console, brief.tried_on)
+    console.print(_plain(console, f"{brief.tried}.", "bold"), _plain(console, brief.tried_on))
     _print_table(console, brief.table)
+    if len(brief.table.rows) > 2:  # the smallest runs, like the demo, keep to a few lines
+        console.print()
     _print_legend(console, terms)
     for warning in brief.warnings:
         _say(console, f"Warning: {warning}", "yellow")
@@ -63,6 +63,7 @@ def _print(summary: Summary, console: Console, verbose: bool) -> None:
             console.print()
             _say(console, table.title, "bold")
             _print_table(console, table)
+        console.print()
         _print_legend(console, terms)
 
 
@@ -97,13 +98,12 @@ def _say(console: Console, text: str, style: str = "", whole: bool = False) -> N
 
 
 def _print_legend(console: Console, terms: dict[str, str]) -> None:
-    console.print()
     for term, meaning in terms.items():
         _say(console, f"{term}: {meaning}", "dim")
 
 
 def _print_table(console: Console, table: Table) -> None:
-    grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    grid = Grid(box=None, header_style="underline", pad_edge=False, padding=(0, 0, 0, 2))
     # Only the names wrap: a figure is never cut.
     grid.add_column(_plain(console, table.columns[0]), overflow="fold")
     for index, column in enumerate(table.columns[1:], 1):

@@ -51,7 +51,7 @@ def test_real_summaries_lead_with_the_verdict_and_fit_80_columns(path):
         # A command to copy is left whole.
         assert max(len(line) for line in text.splitlines() if "runs/" not in line) <= 80
         assert "…" not in text and "cloze" not in text
-    assert brief.count("\n─") == 1 < verbose.count("\n─")
+    assert "[95%]" in verbose and "[95%]" not in brief
 
 
 def test_a_small_run_is_brief_and_shows_no_p_but_the_verdicts():
@@ -60,7 +60,7 @@ def test_a_small_run_is_brief_and_shows_no_p_but_the_verdicts():
         record["logprobs"] = [logprob - 1 - i / 100 for logprob in record["logprobs"]]
     summary = summarize(questions, records, arms) | run_of({"vps": {}}, "demo", argv=["vps", "demo"])
     brief, verbose = shown(summary), shown(summary, verbose=True)
-    assert len(brief.splitlines()) <= 16 and "<0.001" not in brief
+    assert len(brief.splitlines()) <= 14 and "<0.001" not in brief
     assert re.findall(r"^(\w+): ", brief, re.MULTILINE) == ["acc", "baseline", "change", "p"]
     assert brief.endswith("--verbose prints every table; after --out DIR, `vps report DIR` writes a page")
     assert "does not decide the verdict" in words(verbose[verbose.index("<0.001") :])
@@ -130,7 +130,7 @@ def test_a_fit_on_worked_solutions_names_its_file(out):
     run = run_of({"vps": {}}, "calibrate", task="gsm8k", argv=["vps", "calibrate", "gsm8k", *out])
     summary = summarize(questions, records, [BASELINE, VPS]) | run | {"calibration": {"file": "fit.toml"}}
     text = words(shown(summary))
-    assert "VPS with fitted gains 10 validation worked solutions" in text and "baseline 7.3891" in text
+    assert "VPS with fitted gains. 10 validation worked solutions" in text and "baseline 7.3891" in text
     assert "--config 'my run/fit.toml'" in text and "`vps report 'my run'`" in text
 
 
