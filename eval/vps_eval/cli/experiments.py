@@ -43,8 +43,7 @@ Grids = Annotated[
     ),
 ]
 NEXT_STEPS = (
-    "demo --set gamma=2 --verbose",
-    "generate --model demo --prompt 'What is a prime number?'",
+    "generate --model demo --prompt 'What is a prime?' --set gamma=1",
     "eval arc --model demo --limit 200 --out runs/first",
     "settings",
 )
@@ -138,7 +137,7 @@ def demo(
     if not as_json:
         _print_replies(result.summary["generation"], verbose)
         program = shlex.quote(os.environ.get("VPS_COMMAND", "vps"))  # scripts/vps gives its own path
-        print("\nTry next:", *(f"  {program} {arguments}" for arguments in NEXT_STEPS), sep="\n")
+        print("Try next:", *(f"  {program} {arguments}" for arguments in NEXT_STEPS), sep="\n")
 
 
 def _print_replies(texts: dict[str, str], whole: bool) -> None:

@@ -35,6 +35,11 @@ def test_the_same_run_resumes_under_another_name_or_without_its_questions():
     assert said((run()[0], []), run()) is None
 
 
+def test_an_edited_function_is_named():
+    old, new = (vps(builder={"function": "own:f", "digest": digest}) for digest in "12")
+    assert "the builder of arm 'vps' has changed" in said(old, new)
+
+
 @pytest.mark.parametrize(
     ("new", "sentence", "reusable"),
     [
