@@ -22,7 +22,6 @@ from vps_models.decoder.attention import (
     rotate,
 )
 
-
 FACTOR = "factor"  # an optional parameter of a projection, beside its kernel
 
 
