@@ -9,7 +9,7 @@ from vps_jax.kernels.checks import form_checks
 from vps_jax.kernels.matmul import dot_for, exact_in_float32, first_largest, unembed
 from vps_jax.kernels.ranking import top_k
 from vps_jax.lbfgs import PAIRS
-from vps_jax.patching import keeping, ready_for_sc
+from vps_jax.patching import anonymous, keeping, ready_for_sc
 from vps_jax.policy import Components
 from vps_jax.refinement import Iteration, steering_iterations
 from vps_jax.tokens import PackedTokens
@@ -25,6 +25,7 @@ __all__ = [
     "PackedTokens",
     "Platform",
     "Signal",
+    "anonymous",
     "attend",
     "cudnn_applies",
     "cudnn_works",

@@ -66,8 +66,10 @@ def _arms(run: Run) -> Json:
 def _reported_items(run: Run) -> dict[tuple[Any, int], Question]:
     """The items of the run's verdict, not those that it chose or fitted on, by content and by repetition."""
     counts: Counter[Any] = Counter()
-    items = {}
+    items, left_out = {}, set((run.summary or {}).get("left_out", ()))
     for question in run.questions[run.identity.get("selection", run.identity.get("training", 0)) :]:
+        if question.id in left_out:
+            continue
         counts[content := (question.text, question.choices, question.answer)] += 1
         items[content, counts[content]] = question
     return items

@@ -6,7 +6,15 @@ from pathlib import Path
 
 from vps_eval.data import demo_questions
 from vps_eval.experiments import designs
-from vps_eval.experiments.arms import Arm, check_names, guide_of, warn_of_ineffective, with_controls
+from vps_eval.experiments.arms import (
+    Arm,
+    applied,
+    check_names,
+    default_name,
+    guide_of,
+    warn_of_ineffective,
+    with_controls,
+)
 from vps_eval.experiments.opening import Storage
 from vps_eval.experiments.passages import causal
 from vps_eval.experiments.prompting import Prompting
@@ -87,10 +95,16 @@ def evaluate(
     check_counts(0, seed=seed)
     if arms is not None and config is not None:
         raise VPSError("arms and config exclude each other; give the config as one of the arms")
-    check_names(arms := {"vps": config} if arms is None else arms)
+    if arms is not None:
+        check_names(arms)
     cluster.join(loading.mesh)
     guide = guide_of(refine)
-    chosen = [Arm(name, _suited(task, settings_of(own, set)), guide) for name, own in arms.items()]
+    if arms is None:
+        settings = settings_of(config, set)
+        named = {default_name(settings): settings}
+    else:
+        named = {name: settings_of(own, set) for name, own in arms.items()}
+    chosen = [Arm(name, _suited(task, own), guide) for name, own in named.items()]
     work = _work(task, model, loading, source, items, prompting, storage, seed, likelihoods=controls)
     for arm in chosen:
         assert arm.settings is not None
@@ -144,11 +158,11 @@ def demo(
     settings.warn_of_ineffective("plain")
     work = Prompting(batch_size=24).work("arc", model, demo_questions(), DataSource(), 0, storage)
     name = "model-written, model-labelled questions"
-    run = designs.side_by_side(work, storage, "demo", name, [Arm("vps", settings)], None, 0)
-    replies = {
-        arm: generate(model, [_DEMO_PROMPT], vps, max_new_tokens=48)[0].text
-        for arm, vps in {"baseline": None, "vps": model.patch(settings.vps)}.items()
-    }
+    run = designs.side_by_side(work, storage, "demo", name, [Arm(default_name(settings), settings)], None, 0)
+    replies = {}
+    for arm, own in {"baseline": None, default_name(settings): settings}.items():
+        scaled, vps = applied(model, own)
+        replies[arm] = generate(scaled, [_DEMO_PROMPT], vps, max_new_tokens=48)[0].text
     assert run.summary is not None
     summary = run.summary | {"generation": {"prompt": _DEMO_PROMPT, **replies}}
     return Result(dataclasses.replace(run, summary=summary), storage.folder)

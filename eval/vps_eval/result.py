@@ -38,13 +38,18 @@ class Result:
 
     @property
     def verdict(self) -> str:
-        """One sentence that says whether VPS helped."""
+        """A sentence or two that say whether VPS helped."""
         return str(self.summary["verdict"])
 
     @property
     def config(self) -> "VPSConfig":
-        """The best point of a sweep, or the fitted config of a calibration."""
+        """The best point of a sweep, or the fitted config of a calibration. Any `scales` go with it."""
         return settings_of(self, None).config()
+
+    @property
+    def scales(self) -> dict[str, float]:
+        """A calibration's plain scales, for `model.scaled`. It is empty if only gains were fitted."""
+        return dict(settings_of(self, None).scales)
 
     def table(self) -> "pyarrow.Table":
         """A row for each arm: its accuracy or perplexity, and its paired difference from the baseline."""

@@ -22,6 +22,7 @@ from vps_models.saving import check_destination, save_model
 from vps_models.scoring.planning import Group, plan_by_length
 from vps_models.scoring.requests import Request, check_request, make_request
 from vps_models.scoring.scorer import Scorer, logprobs_to_differentiate, score_requests
+from vps_models.scoring.tunable import Tunable
 from vps_models.sweeps import points_for_generation, points_for_scoring, stacked_networks
 from vps_models.timing import random_model, time_steps
 
@@ -36,6 +37,7 @@ __all__ = [
     "Scorer",
     "TextProblems",
     "Tokenizer",
+    "Tunable",
     "assemble",
     "check_destination",
     "check_fits",

@@ -22,11 +22,13 @@ class Backend(NamedTuple):
     Attributes:
         batched: a row may not be alone, as under `vmap` or on a mesh, so the CPU's one-row kernels stay out.
         cudnn: attention among a call's own tokens goes to cuDNN.
+        backward_only: it will be differentiated in reverse mode alone, so the products may have their own rule.
     """
 
     platform: Platform = "cpu"
     batched: bool = True
     cudnn: bool = False
+    backward_only: bool = False
 
 
 def forms_for(platform: Platform) -> AbstractContextManager[Any]:

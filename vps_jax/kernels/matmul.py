@@ -21,11 +21,32 @@ def exact_in_float32(dtype: Any) -> Any:
 
 def dot_for(backend: Backend) -> Callable[..., Array]:
     """A Dense layer's `dot_general`."""
+    if backend.backward_only:
+        return dot_with_frozen_kernel
     return dot_on_cpu if backend.platform == "cpu" and not backend.batched else dot
 
 
 def dot(x: Array, kernel: Array, axes: Any, precision: Any = None) -> Array:
     return lax.dot_general(x, kernel, axes, precision, preferred_element_type=jnp.float32).astype(x.dtype)
+
+
+def dot_with_frozen_kernel(x: Array, kernel: Array, axes: Any, precision: Any = None) -> Array:
+    """`dot`, whose backward product is in the weights' type too. JAX's own widens a bfloat16 kernel for it."""
+    return _frozen(x, kernel) if kernel.dtype == jnp.bfloat16 else dot(x, kernel, axes, precision)
+
+
+def _along(x: Array, kernel: Array, axis: int) -> Array:
+    return dot(x, kernel, (((x.ndim - 1,), (axis,)), ((), ())))
+
+
+@jax.custom_vjp
+def _frozen(x: Array, kernel: Array) -> Array:
+    return _along(x, kernel, 0)
+
+
+_frozen.defvjp(
+    lambda x, kernel: (_along(x, kernel, 0), kernel), lambda kernel, g: (_along(g, kernel, 1), None)
+)
 
 
 def dot_on_cpu(x: Array, kernel: Array, axes: Any, precision: Any = None) -> Array:

@@ -12,26 +12,53 @@ from vps_eval.cli.flags import Json, takes
 
 @dataclasses.dataclass
 class FitFlags:
+    kind: Annotated[
+        Literal["vps", "scale", "both"],
+        Option(help="What to fit for each layer: VPS's strength, a plain scale without VPS, or both."),
+    ] = "vps"
+    controls: Annotated[
+        bool,
+        Option("--controls", help="Also fit a plain scale and random features, to see whether VPS matters."),
+    ] = False
     validation_data: Annotated[
         str | None,
-        Option(metavar="FILE|ID", help="The items that decide when to stop. By default a fifth of --data."),
+        Option(metavar="FILE|ID", help="The items that decide when to stop. By default a fifth, up to 300."),
     ] = None
-    style: Annotated[Literal["cloze", "letter"], Option(help="Score each choice's text or letter.")] = "cloze"
+    style: Annotated[
+        Literal["cloze", "letter"], Option(help="For arc: score each choice's text (cloze) or its letter.")
+    ] = "cloze"
     objective: Annotated[
-        Literal["acc_norm", "acc"], Option(help="Whose cross-entropy over the choices is minimised.")
-    ] = "acc_norm"
-    epochs: Annotated[int, Option(min=1, max=1000, help="The most passes over the training items.")] = 2
-    learning_rate: Annotated[float, Option(min=1e-9, max=10, help="Adam's step size.")] = 0.03
-    bound: Annotated[float, Option(min=1e-3, max=1e3, help="No gain exceeds this in size.")] = 2.0
-    batch_size: Annotated[int | None, Option(min=1, help="Items in one step.")] = None
+        Literal["acc_fitted", "acc_norm", "acc"] | None,
+        Option(help="For arc: fit how much a choice's length counts (default), divide by it, or ignore it."),
+    ] = None
+    epochs: Annotated[
+        int | None, Option(min=1, max=1000, help="The most passes over the training items. By default 4.")
+    ] = None
+    learning_rate: Annotated[float, Option(min=1e-9, max=10, help="Adam's largest step size.")] = 0.03
+    bound: Annotated[
+        float | None, Option(min=1e-3, max=1e3, help="No gain exceeds this in size. By default 4.")
+    ] = None
+    kl_data: Annotated[
+        str | None, Option(metavar="FILE", help="A plain text on which the model should not change.")
+    ] = None
+    kl: Annotated[float | None, Option(min=0, help="How much a change on --kl-data costs. By default 1.")] = (
+        None
+    )
+    batch_size: Annotated[int | None, Option(min=1, help="The most items in one step.")] = None
 
 
 @takes(*EVERY_RUN, FitFlags)
 def calibrate(
-    task: Annotated[Literal["arc"], Argument(help="Gains are fitted on multiple choice.")] = "arc",
+    task: Annotated[
+        Literal["arc", "gsm8k", "text"],
+        Argument(help="Fit on multiple choice, on worked solutions, or on a text file."),
+    ] = "arc",
     as_json: Json = False,
     **flags: Any,
 ) -> None:
-    """Fit one gain for each layer, weights frozen, and write OUT/calibration.toml for --config."""
+    """Fit a number for each layer, with the weights frozen.
+
+    It writes OUT/calibration.toml, which the other commands take as --config.
+    """
     vps_eval.tune_process()
     show(vps_eval.calibrate(task, **flags), as_json)

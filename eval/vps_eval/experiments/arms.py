@@ -1,14 +1,16 @@
 """The arms of a run: what each one computes, and what must be said beside its figures."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from vps_eval.data import Question
+from vps_eval.settings.calibration_file import Calibration
 from vps_eval.settings.keywords import check_choice
 from vps_eval.settings.values import Settings
 from vps_eval.statistics.summary import ArmInfo
-from vps_jax import VPSError
+from vps_jax import Patched, VPSError
 from vps_jax.integration import targets
 from vps_models import LanguageModel
 from vps_models.integration import layer_names
@@ -27,6 +29,10 @@ class Arm:
     same_as: str | None = None
     control_of: str | None = None
 
+    @property
+    def calibration(self) -> Calibration | None:
+        return self.settings.calibration if self.settings else None
+
     def describe(self) -> dict[str, Any]:
         """Everything that its records depend on."""
         if self.settings is None:
@@ -44,15 +50,35 @@ class Arm:
             notes.append(
                 "stats=batch lets an answer depend on its batch neighbours and on the text being scored"
             )
-        if self.settings and self.settings.calibration:
-            fitted = set(self.settings.calibration.fitted_on.split())
-            if seen := sum(question.digest in fitted for question in questions):
+        fitted = []
+        if self.settings and self.calibration:
+            fitted = ["gains"] * self.settings.uses_vps + ["scales"] * bool(self.settings.scales)
+            if seen := len(fitted_on([self], questions)):
                 notes.append(
-                    f"its gains were fitted on {seen} of these {len(questions)} items, labels included"
+                    f"its {fitted[0]} were fitted on {seen} of these {len(questions)} items, labels included"
                 )
+        oracle = self.refine == "gold"
         return ArmInfo(
-            self.name, self.role, self.refine == "gold", self.same_as, tuple(notes), self.control_of
+            self.name, self.role, oracle, self.same_as, tuple(notes), self.control_of, tuple(fitted)
         )
+
+
+def fitted_on(arms: Sequence[Arm], questions: Sequence[Question]) -> list[str]:
+    """The ids of the questions that some arm's calibration has seen."""
+    seen = {digest for arm in arms if arm.calibration for digest in arm.calibration.fitted_on.split()}
+    return [question.id for question in questions if seen and question.digest in seen]
+
+
+def default_name(settings: Settings) -> str:
+    return "vps" if settings.uses_vps else "scale"
+
+
+def applied(model: LanguageModel, settings: Settings | None) -> tuple[LanguageModel, Patched | None]:
+    """The model with the settings' scales, and their VPS on it, if they use any."""
+    if settings is None:
+        return model, None
+    model = model.scaled(settings.scales)
+    return model, model.patch(settings.vps) if settings.uses_vps else None
 
 
 def baseline() -> Arm:
@@ -88,6 +114,9 @@ def with_controls(treatments: Sequence[Arm]) -> list[Arm]:
     for arm in treatments:
         assert arm.settings is not None
         arms.append(arm)
+        if not arm.settings.uses_vps:
+            warnings.warn(f"--controls has no effect on {arm.name}, which has no VPS", stacklevel=2)
+            continue
         changes = {"random": {"random_control": True}, "reversed": {"gain": -arm.settings.vps.gain}}
         for kind, change in changes.items():
             control, settings = control_for(arm, kind, treatments), arm.settings.updated(change, kind)
@@ -124,4 +153,5 @@ def check_settings(model: LanguageModel, settings: Settings, sampled: bool = Fal
             f"not {checkpoint.name} ({checkpoint.fingerprint[:12]}); run vps calibrate on this model"
         )
     settings.check_fitted_functions()
+    model.scaled(settings.scales)
     targets.select(layer_names(model), settings.vps)

@@ -60,6 +60,10 @@ def open_run(
 ) -> Iterator[Runner]:
     """Creates or resumes a run, with the records that it can reuse. `plan` holds what else they depend on."""
     model, checkpoint = work.model, work.model.checkpoint
+    if model.scales:
+        raise VPSError(
+            "the model is scaled, so it is no baseline; give the plain one, and set={'scales': ...}"
+        )
     for arm in arms:
         if arm.settings:
             check_settings(model, arm.settings, arm.refine == "self" and isinstance(work, AnswerWork))

@@ -84,23 +84,23 @@ class PassageWork:
         self, model: LanguageModel, passages: dict[Question, Request], window: int, batch_size: int | None
     ) -> None:
         self.model, self.batch_size, self._window = model, batch_size, window
-        self.questions, self._requests = list(passages), list(passages.values())
+        self.questions, self.requests = list(passages), list(passages.values())
 
     def describe(self) -> dict[str, Any]:
         return {"task": "text", "window": self._window}
 
     def introduction(self) -> str:
-        tokens = sum(len(request.continuations[0]) for request in self._requests)
+        tokens = sum(len(request.continuations[0]) for request in self.requests)
         return (
             f"{tokens:,} tokens in passages of up to {self._window}, beginning {self.questions[0].text[:60]!r}\n"
             "VPS runs with stats=token, so that no token sees a later one"
         )
 
     def points(self) -> int:
-        return points_for_scoring(self.model, self._requests, self.batch_size)
+        return points_for_scoring(self.model, self.requests, self.batch_size)
 
     def chunks(self, network: Network, indices: Sequence[int]) -> list[Chunk]:
-        scorer = Scorer(self.model, network, self._requests, self.batch_size)
+        scorer = Scorer(self.model, network, self.requests, self.batch_size)
 
         def compute(group: Group) -> Iterator[Found]:
             logprobs = np.asarray(scorer.read(group).logprobs)[:, 0].tolist()
@@ -109,7 +109,7 @@ class PassageWork:
         return [Chunk(group.indices, partial(compute, group)) for group in scorer.groups(indices)]
 
     def _record(self, index: int, logprob: float) -> Record:
-        record = {"tokens": len(self._requests[index].continuations[0])}
+        record = {"tokens": len(self.requests[index].continuations[0])}
         if not math.isfinite(logprob):
             return record | {"logprob": None, "error": NOT_FINITE["error"]}
         return record | {"logprob": logprob}

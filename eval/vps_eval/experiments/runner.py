@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import jax
 
 from vps_eval.experiments import hosts
-from vps_eval.experiments.arms import Arm
+from vps_eval.experiments.arms import Arm, applied, fitted_on
 from vps_eval.experiments.chunks import Chunk
 from vps_eval.experiments.generated import AnswerWork
 from vps_eval.experiments.passages import PassageWork
@@ -39,23 +39,29 @@ class Runner:
         """One arm after another."""
         for arm in arms:
             if arm.same_as is None and self._missing([arm], indices):
-                vps = self.work.model.patch(arm.settings.vps) if arm.settings else None
-                if vps and arm.refine:
+                model, vps = applied(self.work.model, arm.settings)
+                if arm.settings and arm.refine:
                     assert not isinstance(self.work, PassageWork)
+                    vps = vps or model.patch(arm.settings.vps)
                     # Made ready once for the arm, and not by the loop for every batch.
                     vps = ready_for_sc(vps) if vps.config.builder == "hybrid" else vps
                     chunks = self.work.refined_chunks(arm, vps, indices)
                 else:
-                    chunks = self.work.chunks(assemble(self.work.model, vps), indices)
+                    chunks = self.work.chunks(assemble(model, vps), indices)
                 self._fill([arm], indices, chunks)
 
     def run_together(self, arms: Sequence[Arm], indices: Sequence[int], points: int | None) -> None:
         """The arms side by side under `vmap`, `points` at a time."""
-        arms = [arm for arm in arms if arm.same_as is None]
-        if self._missing(arms, indices):
-            configs = [arm.settings.vps for arm in arms if arm.settings]
-            for some, network in stacked_networks(self.work.model, configs, points or self.work.points()):
-                self._fill([arms[i] for i in some], indices, self.work.chunks(network, indices))
+        by_scales: dict[str, list[Arm]] = {}
+        for arm in arms:
+            if arm.settings and arm.same_as is None:
+                by_scales.setdefault(repr(arm.settings.scales), []).append(arm)
+        for alike in by_scales.values():
+            if self._missing(alike, indices):
+                settings = [arm.settings for arm in alike if arm.settings]
+                model, configs = self.work.model.scaled(settings[0].scales), [own.vps for own in settings]
+                for some, network in stacked_networks(model, configs, points or self.work.points()):
+                    self._fill([alike[i] for i in some], indices, self.work.chunks(network, indices))
 
     def store(self, records: Iterable[Record]) -> None:
         new = [record for record in records if (record["arm"], record["id"]) not in self.records]
@@ -65,10 +71,24 @@ class Runner:
             self.folder.append(new)
         self.records |= {(record["arm"], record["id"]): record for record in new}
 
+    def amend(self, records: Iterable[Record]) -> None:
+        """Stores new versions of records."""
+        amended = self.records | {(record["arm"], record["id"]): record for record in records}
+        if self.folder and amended != self.records:
+            self.folder.replace(amended.values())
+        self.records = amended
+
     def summarize(self, arms: Sequence[Arm], indices: Sequence[int], more: Sequence[ArmInfo] = ()) -> Summary:
+        """Items that a calibration was fitted on are left out, for every arm, unless there are no others."""
         questions = [self.work.questions[i] for i in indices]
+        left_out = fitted_on(arms, questions)
+        if len(left_out) == len(questions):
+            left_out = []
+        seen = set(left_out)
+        questions = [question for question in questions if question.id not in seen]
         infos = [*(arm.info(questions) for arm in arms), *more]
-        return summarize(questions, self.records.values(), infos, rivals=self._identity["command"] == "eval")
+        rivals = self._identity["command"] == "eval"
+        return summarize(questions, self.records.values(), infos, rivals, left_out)
 
     def finish(self, summary: Summary, order: Sequence[str]) -> Run:
         """The run as it would read back from its folder."""

@@ -9,7 +9,7 @@ from lm_eval import utils
 from lm_eval.api.model import LM
 from lm_eval.api.registry import register_model
 
-from vps_eval.experiments.arms import check_settings
+from vps_eval.experiments.arms import applied, check_settings
 from vps_eval.harness.prompts import Prompts
 from vps_eval.harness.replies import ReplyOptions, read_options
 from vps_eval.settings.values import Settings, load_settings
@@ -72,7 +72,7 @@ class VPSLM(LM):
         chosen = chosen.overridden(settings, "model_args")
         chosen.warn_of_ineffective("plain")
         check_settings(pretrained, chosen)
-        self._model, self._vps = pretrained, pretrained.patch(chosen.vps) if vps else None
+        self._model, self._vps = applied(pretrained, chosen if vps else None)
         self._batch_size = (
             None if batch_size is None or str(batch_size).startswith("auto") else int(batch_size)
         )

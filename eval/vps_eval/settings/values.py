@@ -1,12 +1,13 @@
 """The settings of one arm: a preset or file, then `--set`, then a grid's point."""
 
 import dataclasses
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from vps_eval.settings.calibration_file import Calibration, read_calibration
+from vps_eval.settings.calibration_file import Calibration, Fit, read_calibration
 from vps_eval.settings.files import (
     FUNCTION_KEYS,
     presets,
@@ -59,15 +60,38 @@ _VPS_KEYS = [field.name for field in dataclasses.fields(VPSConfig)]
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """`chosen` holds the keys that the user set, and `calibration` the record of any fitted gains."""
+    """All that one arm computes.
+
+    Attributes:
+        calibration: the record of any fitted gains or scales.
+        chosen: the keys that the user set.
+        scales: what `LanguageModel.scaled` takes.
+    """
 
     vps: VPSConfig = dataclasses.field(default_factory=VPSConfig)
     refinement: Refinement = dataclasses.field(default_factory=Refinement)
     calibration: Calibration | None = None
     chosen: frozenset[str] = frozenset()
+    scales: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def uses_vps(self) -> bool:
+        """Scales with `gain = 0` are a plain model, which bypasses VPS."""
+        return not (self.scales and self.vps.gain == 0)
 
     def values(self) -> dict[str, Any]:
-        return {key: getattr(self.vps, key) for key in _VPS_KEYS} | dataclasses.asdict(self.refinement)
+        values = {key: getattr(self.vps, key) for key in _VPS_KEYS} | dataclasses.asdict(self.refinement)
+        return values | ({"scales": dict(self.scales)} if self.scales else {})
+
+    def with_fit(self, fit: Fit) -> "Settings":
+        """These calibrated settings with other fitted numbers."""
+        assert self.calibration is not None
+        changes: dict[str, Any] = {"gains": fit.gains, "scales": fit.scales}
+        settings = self.updated(changes if fit.gains else changes | {"gain": 0.0}, "calibration")
+        record = dataclasses.replace(
+            self.calibration, own_exponent=fit.own_exponent, own_temperature=fit.own_temperature
+        )
+        return dataclasses.replace(settings, calibration=record, chosen=self.chosen)
 
     def functions(self) -> dict[str, OwnFunction]:
         """The user's own builder and policy, where there are any."""
@@ -95,6 +119,7 @@ class Settings:
 
     def updated(self, changes: Mapping[str, Any], place: str) -> "Settings":
         changes = {key: plain_value(value) for key, value in changes.items()}
+        scales = _checked_scales(changes.pop("scales", self.scales), place)
         for key, value in changes.items():
             refuse_import(key, value, place)
             if key not in _VPS_KEYS + _REFINEMENT_KEYS:
@@ -109,7 +134,7 @@ class Settings:
             )
         except VPSError as error:
             raise VPSError(f"{place}: {error}") from None
-        return Settings(vps, loop, self.calibration, self.chosen | changes.keys())
+        return Settings(vps, loop, self.calibration, self.chosen | changes.keys(), scales)
 
     def overridden(self, changes: Mapping[str, Any], place: str) -> "Settings":
         """As `updated`, but `gamma` or `rank` alone turns its adaptation off."""
@@ -129,6 +154,15 @@ class Settings:
         for key, reason in ineffective_settings(self.values(), mode).items():
             if key in self.chosen and key not in spare:
                 warnings.warn(f"{prefix}{key} has no effect: {reason}", stacklevel=2)
+
+
+def _checked_scales(scales: Any, place: str) -> dict[str, float]:
+    if not isinstance(scales, Mapping):
+        raise VPSError(f"{place}: scales is {scales!r:.80}; give a table with a number for each layer's name")
+    for name, scale in scales.items():
+        if type(scale) not in (int, float) or not math.isfinite(scale):
+            raise VPSError(f"{place}: the scale of {name} is {scale!r:.80}; give a number")
+    return dict(scales)
 
 
 def plain_value(value: Any) -> Any:

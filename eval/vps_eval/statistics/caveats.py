@@ -36,6 +36,11 @@ def warnings_for(
         for finding in findings:
             concerned[finding].append(name)
     warnings = []
+    if ids := summary.get("left_out"):
+        warnings.append(
+            f"{len(ids)} of the items are left out of all figures, since the calibration was fitted on them: "
+            + ", ".join([*ids[:_IDS_SHOWN], *["..."] * (len(ids) > _IDS_SHOWN)])
+        )
     for finding, names in concerned.items():
         everyone = len(names) > 3 and recorded.keys() <= set(names)
         subject = "every arm" if everyone else ", ".join(arm_label(summary, name) for name in names)

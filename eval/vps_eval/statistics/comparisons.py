@@ -63,7 +63,8 @@ def _shifts(question: Question, arm: Record, other: Record) -> dict[str, float]:
     if arm.get("logprobs") and other.get("logprobs"):
         raw = np.array([other["logprobs"], arm["logprobs"]], dtype=float)
         with np.errstate(invalid="ignore"):  # The caller leaves out what is not finite.
-            scores = np.array([record.get("scores", record["logprobs"]) for record in (other, arm)], float)
+            key = "scores_fitted" if "scores_fitted" in arm and "scores_fitted" in other else "scores"
+            scores = np.array([record.get(key, record["logprobs"]) for record in (other, arm)], float)
             before, after = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
             gold = question.gold_index
             return {

@@ -35,9 +35,12 @@ def loss_change(
     """
     from scipy.stats import t
 
-    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    totals: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(2))
     for i in filter(other.__contains__, arm):
-        totals[passages[i].answer] += other[i]["logprob"] - arm[i]["logprob"], arm[i]["tokens"]
+        totals[passages[i].text, passages[i].answer] += (
+            other[i]["logprob"] - arm[i]["logprob"],
+            arm[i]["tokens"],
+        )
     nats, tokens = np.array(list(totals.values())).T
     n, change = len(nats), float(nats.sum() / tokens.sum())
     # Kish's count: as many equally long passages would carry as much evidence.

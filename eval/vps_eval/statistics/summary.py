@@ -13,7 +13,7 @@ from vps_eval.statistics import paired
 from vps_eval.statistics.caveats import warnings_for
 from vps_eval.statistics.comparisons import GOLD_MEASURES, compare_arms, correct_family
 from vps_eval.statistics.perplexity import LOSS, text_figures
-from vps_eval.statistics.verdict import Summary, verdict_for
+from vps_eval.statistics.verdict import Summary, answers_for, verdict_for
 from vps_jax import VPSError
 from vps_jax.errors import suggestion
 
@@ -35,6 +35,7 @@ class ArmInfo:
         same_as: The arm from which it cannot differ. It was not run, and is not counted in the correction.
         notes: Caveats, shown as warnings. The verdict does not credit a gain that has one.
         control_of: The one treatment that this is a control for. Without it, it is one for all.
+        fitted: What a calibration fitted for it: `gains`, `scales` or both.
     """
 
     name: str
@@ -43,6 +44,7 @@ class ArmInfo:
     same_as: str | None = None
     notes: tuple[str, ...] = ()
     control_of: str | None = None
+    fitted: tuple[str, ...] = ()
 
 
 def describe_arms(
@@ -61,6 +63,8 @@ def describe_arms(
     }
     cloze = any("correct_acc" in record for found in scored.values() for record in found.values())
     metrics = {"acc_norm": "correct", "acc": "correct_acc"} if cloze else {"acc": "correct"}
+    if cloze and all("correct_fitted" in record for found in scored.values() for record in found.values()):
+        metrics = {"acc_fitted": "correct_fitted", **metrics}
     if any("tokens" in record for found in recorded.values() for record in found.values()):
         metrics = {LOSS: "logprob"}
 
@@ -76,6 +80,8 @@ def describe_arms(
         }
         if arm.control_of is not None:
             entries[arm.name]["control_of"] = arm.control_of
+        if arm.fitted:
+            entries[arm.name]["fitted"] = list(arm.fitted)
         if arm.same_as is None:
             entries[arm.name] |= _arm_figures(scored[arm.name], metrics) | {
                 "errors": len(recorded[arm.name]) - len(scored[arm.name]),
@@ -95,12 +101,17 @@ def describe_arms(
 
 
 def summarize(
-    questions: Sequence[Question], records: Iterable[Record], arms: Sequence[ArmInfo], rivals: bool = False
+    questions: Sequence[Question],
+    records: Iterable[Record],
+    arms: Sequence[ArmInfo],
+    rivals: bool = False,
+    left_out: Sequence[str] = (),
 ) -> Summary:
     """Accuracies, paired comparisons, warnings and a verdict, as strict JSON without benchmark text.
 
     Records of other items or other arms are ignored, so any subset of a run can be summarised.
-    With `rivals`, each treatment is also tested against those after it.
+    With `rivals`, each treatment is also tested against those after it. `left_out` has the ids of items that are
+    not among the questions because a calibration has seen them.
     """
     baseline = _baseline_of(arms)
     summary, recorded, scored, metrics = describe_arms(questions, records, arms)
@@ -127,8 +138,12 @@ def summarize(
             entries[name]["versus"][other] = {"oracle": bool({name, other} & oracles), **comparison}
         correct_family([entries[name]["versus"][other] for name, other in pairs], [*metrics, *GOLD_MEASURES])
 
+    if left_out:
+        summary["left_out"] = list(left_out)
     summary["warnings"] = warnings_for(summary, by_id, recorded)
     summary["outcome"], summary["verdict"] = verdict_for(summary)
+    if answers := answers_for(summary):
+        summary["answers"] = answers
     return summary
 
 

@@ -1,8 +1,9 @@
-"""The one sentence that says whether VPS helped, from the corrected p of the primary metric."""
+"""The sentence or two that say whether VPS helped, from the corrected p of the primary metric."""
 
 from collections.abc import Mapping
 from typing import Any
 
+from vps_eval.statistics.attribution import LENGTH_CONTROL, kind_of, lead, own_controls, thanks_to_vps
 from vps_eval.statistics.paired import ALPHA
 from vps_eval.statistics.perplexity import FEWEST_PASSAGES, LOSS
 
@@ -44,18 +45,70 @@ def p_text(p: float) -> str:
 
 def direction(test: Mapping[str, Any]) -> int:
     """1 for a rise that survives the correction, -1 for such a fall, otherwise 0."""
-    if test["p_holm"] > ALPHA:
-        return 0
-    return 1 if test["difference"] > 0 else -1
+    return lead(test, 1)
 
 
-def verdict_for(summary: Summary) -> tuple[str, str]:
-    """The outcome as a word for programs, and as a sentence for people."""
+def _ranked(summary: Summary) -> list[str]:
+    """The treatments that share items with the baseline, the best first."""
     arms, baseline = summary["arms"], summary["baseline"]
     compared = [
         name for name, arm in arms.items() if arm["role"] == "treatment" and baseline in arm["versus"]
     ]
-    compared.sort(key=lambda name: -_better(summary) * _test(summary, name)["difference"])
+    return sorted(compared, key=lambda name: -_better(summary) * _test(summary, name)["difference"])
+
+
+def _tested(summary: Summary) -> list[str]:
+    """Those of them that are no oracles and have an interval."""
+    return [n for n in _ranked(summary) if not summary["arms"][n]["oracle"] and _test(summary, n)["interval"]]
+
+
+def _leading(summary: Summary) -> str:
+    """The tested arm with the best claim: a gain that is beyond doubt and VPS's own, or else the largest change."""
+
+    def weakness(name: str) -> tuple[bool, bool, bool]:
+        if lead(_test(summary, name), _better(summary)) <= 0:
+            return True, True, True
+        fitted = "fitted" in summary["arms"][name]
+        uncredited = fitted and thanks_to_vps(summary, name, _better(summary))[0] != "yes"
+        return False, _doubt(summary, name) is not None, uncredited
+
+    return min(_tested(summary), key=weakness)
+
+
+def answers_for(summary: Summary) -> dict[str, str] | None:
+    """If the verdict is about a calibration, its two questions as words for programs."""
+    if not _tested(summary) or "fitted" not in summary["arms"][name := _leading(summary)]:
+        return None
+    sign = lead(_test(summary, name), _better(summary))
+    better = "no" if sign < 0 else "yes" if sign and not _doubt(summary, name) else "not_shown"
+    thanks = thanks_to_vps(summary, name, _better(summary))[0]
+    if thanks == "yes" and better != "yes":
+        thanks = "not_shown"
+    return {"arm": name, "better_than_baseline": better, "thanks_to_vps": thanks}
+
+
+def _second_answer(summary: Summary, answers: Mapping[str, str]) -> str:
+    name = answers["arm"]
+    against_controls, control = thanks_to_vps(summary, name, _better(summary))
+    if control is None:
+        if answers["better_than_baseline"] != "yes":
+            return ""
+        if against_controls == "no":
+            return f" Thanks to VPS: no, since {name} runs without it."
+        return " Thanks to VPS: not tested; calibrate with --controls to find out."
+    does = {"yes": "beats every control, the nearest being", "no": "does measurably worse than"}
+    reason = f"it {does.get(against_controls, 'does not measurably beat')} {arm_label(summary, control)}"
+    if (test := own_controls(summary, name)[control]) and test["interval"]:
+        shown, unit = (nats, "nats per token") if is_text(summary) else (points, "points")
+        low, high = map(shown, test["interval"])
+        reason += f" ({shown(test['difference'])} {unit}, 95% interval {low} to {high})"
+    joint = ", though" if against_controls != answers["thanks_to_vps"] else ";"
+    return f" Thanks to VPS: {answers['thanks_to_vps'].replace('_', ' ')}{joint} {reason}."
+
+
+def verdict_for(summary: Summary) -> tuple[str, str]:
+    """The outcome as a word for programs, and as a sentence for people. A calibration may get a second one."""
+    arms, compared, answers = summary["arms"], _ranked(summary), answers_for(summary)
     fair = [name for name in compared if not arms[name]["oracle"]]
     oracles = [name for name in compared if arms[name]["oracle"]]
     if not compared:
@@ -66,16 +119,19 @@ def verdict_for(summary: Summary) -> tuple[str, str]:
             "after seeing the gold labels."
         )
 
-    tested = [name for name in fair if _test(summary, name)["interval"]]
+    tested = _tested(summary)
     if not tested:
         return "too_short", too_short(_effect(summary, fair[0]))
     fair = tested
     gains = [name for name in fair if _better(summary) * direction(_test(summary, name)) > 0]
     losses = [name for name in fair if _better(summary) * direction(_test(summary, name)) < 0]
     if gains:
-        best = min(gains, key=lambda name: _doubt(summary, name) is not None)
+        best = _leading(summary)
         if doubt := _doubt(summary, best):
             outcome, sentence = "unattributed", f"Not shown to help: {_effect(summary, best)}, but {doubt}"
+        elif answers:
+            outcome = "helps" if answers["thanks_to_vps"] == "yes" else "unattributed"
+            sentence = f"Better than the baseline: yes; {_effect(summary, best)}"
         else:
             controlled = any(arms[other]["role"] == "control" for other in arms[best]["versus"])
             checked = "it beats every control" if controlled else "no control was run"
@@ -83,7 +139,8 @@ def verdict_for(summary: Summary) -> tuple[str, str]:
         if losses:
             sentence += f"; {len(losses)} of the {len(fair)} VPS arms did worse than the baseline"
     elif losses:
-        outcome, sentence = "hurts", f"VPS hurts here: {_effect(summary, losses[-1])}"
+        cause = "The scale" if arms[losses[-1]].get("fitted") == ["scales"] else "VPS"
+        outcome, sentence = "hurts", f"{cause} hurts here: {_effect(summary, losses[-1])}"
         if len(fair) > 1:
             sentence += f"; {len(losses)} of the {len(fair)} VPS arms did worse than the baseline"
         if undecided := [name for name in fair if name not in losses]:
@@ -95,7 +152,7 @@ def verdict_for(summary: Summary) -> tuple[str, str]:
         outcome, sentence = "no_effect", f"No effect detected: {found}; {_compatible(summary, fair)}"
     if oracles:
         sentence += "; oracle arms saw the gold labels and do not count"
-    return outcome, sentence + "."
+    return outcome, sentence + "." + (_second_answer(summary, answers) if answers else "")
 
 
 def _better(summary: Summary) -> int:
@@ -140,17 +197,13 @@ def _compatible(summary: Summary, names: list[str]) -> str:
 
 
 def _doubt(summary: Summary, name: str) -> str | None:
-    """Why a gain over the baseline cannot be credited to VPS, if there is a reason."""
-    arms, metric = summary["arms"], summary["primary_metric"]
-    arm = arms[name]
-    for control, entry in arms.items():
-        own = entry["role"] == "control" and entry.get("control_of", name) == name
-        if own and (entry["same_as"] or control) != summary["baseline"]:
-            comparison = arm["versus"].get(entry["same_as"] or control)
-            lead = _better(summary) * direction(comparison[metric]) if comparison else 0
-            if lead < 0:
+    """Why a gain over the baseline is in doubt, if it is. Most of a calibration's controls are a separate question."""
+    arm = summary["arms"][name]
+    for control, test in own_controls(summary, name).items():
+        if "fitted" not in arm or kind_of(control) == LENGTH_CONTROL:
+            if (sign := lead(test, _better(summary))) < 0:
                 return f"it does measurably worse than the control {arm_label(summary, control)}"
-            if lead == 0:
+            if sign == 0:
                 return f"it does not measurably beat the control {arm_label(summary, control)}"
     if arm["notes"]:
         return "it has a caveat, given in the warnings"

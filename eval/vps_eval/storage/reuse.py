@@ -39,7 +39,7 @@ def reusable(
                 outdated += [str(folder)] * any(identity["arms"][name] for name, _ in shared)
                 shared = [(name, earlier) for name, earlier in shared if not identity["arms"][name]]
             copies = [
-                r | {"arm": name}
+                {key: value for key, value in r.items() if not key.endswith("_fitted")} | {"arm": name}
                 for name, earlier in shared
                 for r in run.records
                 if r["arm"] == earlier and r["id"] in same_items

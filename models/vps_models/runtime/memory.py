@@ -55,6 +55,14 @@ def pass_bytes(model: LanguageModel, tokens: int, logit_rows: int, gradient: boo
     return max(block * (1 + gradient), logits) + inputs
 
 
+def products_fit(model: LanguageModel, tokens: int) -> bool:
+    """Whether a gradient over `tokens` tokens has room to keep every projection's output."""
+    products = 4 * tokens * sum(out for out, _ in _kernels(model))
+    return (
+        products + pass_bytes(model, tokens, read_rows(model), gradient=True) <= room(model, for_sc=True) // 2
+    )
+
+
 def problem_bytes(model: LanguageModel, iterations: int) -> tuple[int, int]:
     """What refinement holds for each problem, and for each slot that decodes with that problem's state."""
     outs, ins = (4 * sum(widths) for widths in zip(*_kernels(model), strict=True))

@@ -72,10 +72,14 @@ def _is_state(node: Any) -> bool:
     return isinstance(node, PolicyState)
 
 
-def assemble(model: LanguageModel, vps: Patched | None, transformed: bool = False) -> Network:
+def assemble(
+    model: LanguageModel, vps: Patched | None, transformed: bool = False, backward_only: bool = False
+) -> Network:
     """Splits the model, patched or not, into blocks. `transformed` says that it will run under `vmap` or `grad`."""
     arch, params = model.architecture, (model.variables if vps is None else variables_of(vps))["params"]
-    backend = model.backend._replace(batched=model.backend.batched or transformed)
+    backend = model.backend._replace(
+        batched=model.backend.batched or transformed, backward_only=backward_only
+    )
     module = Block(arch, backend)
     blocks: list[Plain | Patched] = []
     for path in (f"layers_{i}" for i in range(arch.num_layers)):

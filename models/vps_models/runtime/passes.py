@@ -93,10 +93,17 @@ def _block(
 _run_block = jax.jit(_block, static_argnames="step", donate_argnames="cache")
 
 
-@partial(jax.jit, static_argnames="step")
-def _run_block_to_differentiate(block: Plain | Patched, x: Array, layout: Layout, step: _Step) -> Array:
-    """The backward pass recomputes the block, so only its input is kept."""
-    return jax.checkpoint(lambda block, x: _block(block, x, layout, None, None, None, step)[0])(block, x)
+@partial(jax.jit, static_argnames=("step", "keep_products"))
+def _run_block_to_differentiate(
+    block: Plain | Patched, x: Array, layout: Layout, step: _Step, keep_products: bool
+) -> Array:
+    """The backward pass recomputes the block, so only its input is kept, and on request its matrix products."""
+    policy = jax.checkpoint_policies.dots_with_no_batch_dims_saveable if keep_products else None
+
+    def run(block: Plain | Patched, x: Array) -> Array:
+        return _block(block, x, layout, None, None, None, step)[0]
+
+    return jax.checkpoint(run, policy=policy)(block, x)
 
 
 def _step(network: Network, inputs: Inputs, keep: bool) -> _Step:
@@ -126,9 +133,11 @@ def hidden_states(
     return x
 
 
-def hidden_states_to_differentiate(network: Network, inputs: Inputs) -> Float[Array, "B T D"]:
-    """`hidden_states`, with every block rematerialised."""
+def hidden_states_to_differentiate(
+    network: Network, inputs: Inputs, keep_products: bool = False
+) -> Float[Array, "B T D"]:
+    """`hidden_states`, with every block rematerialised. `keep_products` spends memory to save a third of the work."""
     (x, layout), step = _embed(network.ends, inputs), _step(network, inputs, False)
     for block in network.blocks:
-        x = _run_block_to_differentiate(block, x, layout, step)
+        x = _run_block_to_differentiate(block, x, layout, step, keep_products)
     return x

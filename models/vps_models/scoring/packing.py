@@ -41,7 +41,12 @@ class Batch(NamedTuple):
 
 
 def pack(
-    model: LanguageModel, requests: Sequence[Request], shape: Shape, start: int = 0, apart: bool = False
+    model: LanguageModel,
+    requests: Sequence[Request],
+    shape: Shape,
+    start: int = 0,
+    apart: bool = False,
+    reads_at_once: int | None = None,
 ) -> Batch:
     """One batch. Positions count from `start`. With `apart`, each request has a row to itself."""
     ids, positions, sequences = np.zeros((3, shape.rows, shape.length), np.int32)
@@ -70,7 +75,7 @@ def pack(
                     targets = [*[-1] * c, tokens[j + 1], *[-1] * (shape.width - c - 1)]
                     reads.append([row * shape.length + at, i, 0, *targets])
                     at += 1
-    chunk = read_rows(model)
+    chunk = reads_at_once or read_rows(model)
     table = np.pad(np.array(reads, np.int32), ((0, -len(reads) % chunk), (0, 0)), constant_values=-1)
     chunks = [
         Reads(t[:, 0], t[:, 1], t[:, 3:], t[:, 2] == 1) for t in table.reshape(-1, chunk, 3 + shape.width)

@@ -30,9 +30,7 @@ class Scores(NamedTuple):
     kl: Float[Array, " B"]
 
 
-@jax.jit
-@jax.checkpoint
-def _read(ends: Ends, hidden: Array, reference: Array | None, reads: Reads, totals: Scores) -> Scores:
+def _add_reads(ends: Ends, hidden: Array, reference: Array | None, reads: Reads, totals: Scores) -> Scores:
     size = hidden.shape[-1]
 
     def logits_of(states: Array) -> Array:
@@ -63,11 +61,15 @@ def _read(ends: Ends, hidden: Array, reference: Array | None, reads: Reads, tota
     return jax.tree.map(jnp.add, totals, found)
 
 
-def _read_all(ends: Ends, hidden: Array, reference: Array | None, batch: Batch) -> Scores:
+_read = jax.jit(jax.checkpoint(_add_reads))
+_read_keeping_logits = jax.jit(_add_reads)
+
+
+def _read_all(ends: Ends, hidden: Array, reference: Array | None, batch: Batch, keep: bool = False) -> Scores:
     rows, width = len(batch.inputs.positions) * batch.inputs.slots, batch.reads[0].targets.shape[-1]
     totals = Scores(*(np.zeros(shape, np.float32) for shape in [(rows, width)] * 2 + [rows] * 2))  # type: ignore[arg-type]
     for reads in batch.reads:
-        totals = _read(ends, hidden, reference, reads, totals)
+        totals = (_read_keeping_logits if keep else _read)(ends, hidden, reference, reads, totals)
     return totals
 
 
@@ -78,6 +80,9 @@ def read(
     return _read_all(network.ends, hidden_states(network, batch.inputs, prefix), reference, batch)
 
 
-def read_to_differentiate(network: Network, batch: Batch) -> Scores:
+def read_to_differentiate(
+    network: Network, batch: Batch, reference: Array | None = None, keep_products: bool = False
+) -> Scores:
     """`read` for use under `jax.grad`: memory holds one block's activations and one chunk of logits."""
-    return _read_all(network.ends, hidden_states_to_differentiate(network, batch.inputs), None, batch)
+    hidden = hidden_states_to_differentiate(network, batch.inputs, keep_products)
+    return _read_all(network.ends, hidden, reference, batch, keep_products and len(batch.reads) == 1)

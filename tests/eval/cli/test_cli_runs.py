@@ -132,8 +132,9 @@ def test_calibration_learns_and_its_file_is_tied_to_model_and_items(vps, command
 
 
 def test_the_control_recovers_a_planted_length_exponent(tiny, tmp_path):
-    from vps_eval.data import load_questions
     from vps_eval.experiments.fitting import fit_control
+
+    from vps_eval.data import load_questions
     from vps_eval.experiments.scored import ChoiceWork
     from vps_eval.tasks import ARC
 

@@ -1,0 +1,1 @@
+"""`calibrate`: a few numbers for each layer, fitted with the weights frozen, and the controls fitted alike."""

@@ -1,0 +1,111 @@
+"""Adam with a schedule and a stopping rule. It saves every step, so an interrupted fit ends as a whole one would.
+
+The learning rate warms up, and then holds for as long as each check finds the validation loss lower than before
+by more than its standard error. Then it cools down to zero. The point with the least validation loss is kept.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from vps_eval.experiments.progress import progress_bar
+from vps_eval.storage.run_folder import RunFolder
+from vps_eval.storage.run_format import Json
+from vps_jax import VPSError
+
+Point = dict[str, jax.Array]
+_WARM_UP, _COOL_DOWN, _CHECK_EVERY, _FEWEST_BETWEEN_CHECKS = 8, 48, 64, 16  # steps
+
+
+class Problem(NamedTuple):
+    """What is minimised.
+
+    Attributes:
+        gradient: at a point, of the loss of the step with that number.
+        validate: each validation item's loss at a point.
+        start_losses: `validate(start)`.
+    """
+
+    start: Point
+    steps_per_epoch: int
+    gradient: Callable[[Point, int], Point]
+    validate: Callable[[Point], np.ndarray]
+    start_losses: np.ndarray
+
+
+def descend(
+    problem: Problem, epochs: int, learning_rate: float, folder: RunFolder | None, name: str
+) -> tuple[Point, Json]:
+    """The best point, and an account of the fit. `name` labels its progress and its file in the folder."""
+    most = epochs * problem.steps_per_epoch
+    warm_up, cool_down = min(_WARM_UP, most // 8), min(_COOL_DOWN, most // 4)
+    every = min(_CHECK_EVERY, max(problem.steps_per_epoch, _FEWEST_BETWEEN_CHECKS))
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
+    blank = (problem.start, optimizer.init(problem.start))
+    state = (folder and folder.load_state(name)) or {
+        "step": 0,
+        "end": most,
+        "current": listed(blank),
+        "best": listed(problem.start),
+        "best_losses": problem.start_losses.tolist(),
+        "checks": [[0, float(problem.start_losses.mean())]],
+    }
+    point, moments = restored(state["current"], blank)
+    with progress_bar(f"fitting {name} (it may stop sooner)", most) as show:
+        while (step := state["step"]) < state["end"]:
+            gradient = problem.gradient(point, step)
+            finite(sum(float(leaf.sum()) for leaf in gradient.values()))
+            direction, moments = optimizer.update(gradient, moments)
+            share = min(1, (step + 1) / (warm_up + 1), (state["end"] - step) / (cool_down + 1))
+            point = {key: point[key] - learning_rate * share * direction[key] for key in point}
+            state |= {"step": (step := step + 1), "current": listed((point, moments))}
+            holding = step < state["end"] - cool_down
+            if step == state["end"] or (holding and step % every == 0):
+                losses = problem.validate(point)
+                fall = np.array(state["best_losses"]) - losses
+                state["checks"].append([step, finite(float(losses.mean()))])
+                if fall.mean() > 0:
+                    state |= {"best": listed(point), "best_losses": losses.tolist()}
+                if holding and not _beyond_noise(fall):
+                    state["end"] = step + cool_down
+            if folder:
+                folder.save_state(name, state)
+            show(step)
+    best_step, least = min(state["checks"], key=lambda check: check[1])
+    account = {
+        "steps": state["step"],
+        "best_step": best_step,
+        "stopped_by": "epochs" if state["end"] == most else "plateau",
+        "validation_loss_baseline": state["checks"][0][1],
+        "validation_loss": least,
+        "checks": state["checks"],
+    }
+    return restored(state["best"], problem.start), account
+
+
+def _beyond_noise(changes: np.ndarray) -> bool:
+    error = changes.std(ddof=1) / np.sqrt(len(changes)) if len(changes) > 1 else 0
+    return bool(changes.mean() > error)
+
+
+def listed(tree: Any) -> list[Any]:
+    """A tree's arrays as JSON can hold them."""
+    return [leaf.tolist() for leaf in jax.tree.leaves(tree)]
+
+
+def restored(values: list[Any], like: Any) -> Any:
+    """The reverse of `listed`."""
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, [jnp.array(v, a.dtype) for v, a in zip(values, leaves, strict=True)])
+
+
+def finite(value: float) -> float:
+    if not np.isfinite(value):
+        raise VPSError(
+            "the calibration loss is not finite; start a new --out with a lower --bound or --learning-rate"
+        )
+    return value

@@ -1,0 +1,133 @@
+"""Finishes a calibration that was begun with the recipe of format version 1. New ones never come here.
+
+That recipe fits gains alone, at a fixed exponent and the baseline's temperature, with a constant learning rate.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from vps_eval.calibration.descent import finite, listed, restored
+from vps_eval.calibration.design import baseline_logprobs, conclude, record_of
+from vps_eval.calibration.losses import choice_table, cross_entropy, fit_control
+from vps_eval.calibration.recipe import EXPONENTS
+from vps_eval.experiments.arms import Arm, baseline
+from vps_eval.experiments.opening import Storage, open_run
+from vps_eval.experiments.progress import progress_bar
+from vps_eval.experiments.scored import ChoiceWork
+from vps_eval.settings.values import Settings
+from vps_eval.storage.run_folder import RunFolder
+from vps_eval.storage.run_format import CALIBRATION, Json, Run
+from vps_jax import Patched
+from vps_models.integration import Group, Network, Scorer, assemble, logprobs_to_differentiate, plan_by_length
+
+
+@dataclasses.dataclass(frozen=True)
+class FirstRecipe:
+    """It looks at the validation loss `checks` times an epoch, and stops after `patience` without progress."""
+
+    objective: str = "acc_norm"
+    epochs: int = 2
+    learning_rate: float = 0.03
+    bound: float = 2.0
+    seed: int = 0
+    checks: int = 4
+    patience: int = 3
+
+
+def began(identity: Json) -> bool:
+    """Whether a stored run has this recipe."""
+    return "patience" in identity.get("recipe", {})
+
+
+def resume(
+    work: ChoiceWork, storage: Storage, data_name: str, settings: Settings, split: int, recipe: FirstRecipe
+) -> tuple[Run, Settings]:
+    plan = {"training": split, "recipe": dataclasses.asdict(recipe), "batch_size": work.batch_size}
+    with open_run(work, storage, "calibrate", data_name, [baseline(), Arm("vps", settings)], plan) as runner:
+        assert runner.folder is not None
+        logprobs = baseline_logprobs(runner, range(split))
+        baseline_logprobs(runner, range(split, len(work.questions)))
+        _, temperature = fit_control(work, logprobs, EXPONENTS[recipe.objective])
+        vps = work.model.patch(settings.vps)
+        gains, account = _fit_gains(work, vps, split, temperature, recipe, runner.folder)
+        record = record_of(work, settings, work.task.style, *fit_control(work, logprobs))
+        settings = dataclasses.replace(settings.updated({"gains": gains}, CALIBRATION), calibration=record)
+        account = {"objective": recipe.objective, "gains": len(gains), **account}
+        summary, settings = conclude(runner, settings, split, account)
+        return runner.finish(summary, list(summary["arms"])), settings
+
+
+def _fit_gains(
+    work: ChoiceWork, vps: Patched, split: int, temperature: float, recipe: FirstRecipe, folder: RunFolder
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """The gains with the least validation loss, and a short account. Items from `split` on validate."""
+    names, model = vps.names, work.model
+    training = plan_by_length(model, work.requests, work.batch_size, range(split))
+    generator = np.random.default_rng(recipe.seed)
+    order = [training[i] for _ in range(recipe.epochs) for i in generator.permutation(len(training))]
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(recipe.learning_rate))
+
+    def network(theta: jax.Array) -> Network:
+        gains = dict(zip(names, jnp.unstack(recipe.bound * jnp.tanh(theta)), strict=True))
+        return assemble(model, vps.replace(config=vps.config.replace(gains=gains)), transformed=True)
+
+    def loss(logprobs: Any, indices: list[int]) -> jax.Array:
+        table = choice_table(work, indices, logprobs.shape)
+        return cross_entropy(logprobs, *table, EXPONENTS[recipe.objective], temperature).sum()
+
+    def training_loss(theta: jax.Array, group: Group) -> jax.Array:
+        return loss(logprobs_to_differentiate(model, network(theta), work.requests, group), group.indices)
+
+    def validate(theta: jax.Array) -> float:
+        scorer = Scorer(model, network(theta), work.requests, work.batch_size)
+        indices = range(split, len(work.requests))
+        groups = scorer.groups(indices)
+        logprobs = np.concatenate([_widened(scorer.read(group).logprobs, work) for group in groups])
+        return finite(float(loss(logprobs, [i for group in groups for i in group.indices])) / len(indices))
+
+    theta = jnp.zeros(len(names))
+    blank = (theta, optimizer.init(theta))
+    saved = folder.load_state("gains")
+    if saved is None:
+        saved = {
+            "step": 0,
+            "current": listed(blank),
+            "best": theta.tolist(),
+            "checks": [[0, validate(theta)]],
+        }
+    theta, moments = restored(saved["current"], blank)
+    checks, every = saved["checks"], -(-len(training) // recipe.checks)
+
+    def best_check() -> int:
+        return min(range(len(checks)), key=lambda i: checks[i][1])
+
+    with progress_bar("fitting gains", len(order)) as show:
+        while saved["step"] < len(order) and len(checks) - 1 - best_check() < recipe.patience:
+            # Long items come in smaller batches: one divisor for all gives every item the same weight.
+            gradient = jax.grad(training_loss)(theta, order[saved["step"]])
+            finite(float(gradient.sum()))
+            updates, moments = optimizer.update(gradient * len(training) / split, moments)
+            theta = theta + updates
+            saved |= {"step": saved["step"] + 1, "current": listed((theta, moments))}
+            if saved["step"] % every == 0 or saved["step"] == len(order):
+                checks.append([saved["step"], validate(theta)])
+                if best_check() == len(checks) - 1:
+                    saved["best"] = theta.tolist()
+            folder.save_state("gains", saved)
+            show(saved["step"])
+    gains = {
+        name: round(recipe.bound * float(np.tanh(t)), 4) for name, t in zip(names, saved["best"], strict=True)
+    }
+    step, least = checks[best_check()]
+    losses = {"validation_loss_baseline": checks[0][1], "validation_loss": least}
+    return gains, {"steps": saved["step"], "best_step": step, **losses}
+
+
+def _widened(logprobs: Any, work: ChoiceWork) -> np.ndarray:
+    width = max(len(question.choices) for question in work.questions)
+    return np.pad(logprobs, ((0, 0), (0, width)))[:, :width]

@@ -1,0 +1,105 @@
+"""Fits one arm: its gains, its scales or both, and with them its length exponent and temperature."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vps_eval.calibration.descent import Point, Problem, descend
+from vps_eval.calibration.losses import ChoiceLoss, TextLoss, padded, rounded
+from vps_eval.calibration.penalty import Penalty
+from vps_eval.calibration.recipe import GAIN_PER_SCALE, Recipe
+from vps_eval.experiments.passages import PassageWork
+from vps_eval.experiments.scored import ChoiceWork
+from vps_eval.settings.calibration_file import Fit
+from vps_eval.storage.run_folder import RunFolder
+from vps_eval.storage.run_format import Json
+from vps_jax import VPSConfig
+from vps_jax.integration import targets
+from vps_models.integration import Network, Scorer, Tunable, layer_names
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitting:
+    """What all the arms of a calibration share.
+
+    Attributes:
+        split: the items before this one train, and the rest validate.
+        baseline: the baseline's log-probabilities for each validation item.
+    """
+
+    work: ChoiceWork | PassageWork
+    split: int
+    baseline: Sequence[Sequence[float]]
+    loss: ChoiceLoss | TextLoss
+    penalty: Penalty | None
+    recipe: Recipe
+    folder: RunFolder | None
+
+    def fit(self, name: str, kind: str, config: VPSConfig) -> tuple[Fit, Json]:
+        """The fitted numbers and an account of the fit. The config's targets are the layers of a scale too."""
+        model, recipe = self.work.model, self.recipe
+        layers = list(targets.select(layer_names(model), config))
+        parts = {"vps": ["gains"], "scale": ["scales"], "both": ["gains", "scales"]}[kind]
+        tunable = Tunable(
+            model.scaled(dict.fromkeys(layers, 1.0)) if "scales" in parts else model,
+            config if "gains" in parts else None,
+        )
+
+        def numbers(point: Point, part: str) -> dict[str, Any]:
+            if part not in point:
+                return {}
+            gains = recipe.bound * jnp.tanh(point[part])
+            values = gains if part == "gains" else 1 + gains / GAIN_PER_SCALE
+            return dict(zip(layers, jnp.unstack(values), strict=True))
+
+        def network(point: Point) -> Network:
+            return tunable.network(numbers(point, "gains"), numbers(point, "scales"))
+
+        start = {part: jnp.zeros(len(layers)) for part in parts} | self.loss.start
+        problem = self._problem(tunable, network, start)
+        best, account = descend(problem, recipe.epochs, recipe.learning_rate, self.folder, name)
+        gains, scales = (
+            {layer: round(float(value), digits) for layer, value in numbers(best, part).items()}
+            for part, digits in (("gains", 4), ("scales", 5))
+        )
+        fit = Fit(gains, scales)
+        if isinstance(self.loss, ChoiceLoss):
+            fit = Fit(gains, scales, *rounded(*self.loss.scoring(best)))
+            account |= {"own_exponent": fit.own_exponent, "own_temperature": fit.own_temperature}
+        if self.penalty:
+            account["kl"] = self.penalty.held_out(tunable, network(best))
+        return fit, {"gains": len(gains), "scales": len(scales), **account}
+
+    def _problem(self, tunable: Tunable, network: Any, start: Point) -> Problem:
+        work, loss, penalty, recipe = self.work, self.loss, self.penalty, self.recipe
+        groups = tunable.steps(work.requests, range(self.split), work.batch_size)
+        protected = penalty.batches(tunable, recipe.seed) if penalty else []
+        validation = range(self.split, len(work.requests))
+
+        def training_loss(point: Point, step: int) -> jax.Array:
+            epoch, at = divmod(step, len(groups))
+            group = groups[np.random.default_rng([recipe.seed, epoch]).permutation(len(groups))[at]]
+            tuned = network(point)
+            losses = loss(point, tunable.scores(tuned, work.requests, group).logprobs, group.indices)
+            # Long items come in smaller batches: one divisor for all gives every item the same weight.
+            total = losses.sum() * len(groups) / self.split
+            if penalty:
+                total += recipe.kl * penalty.on(tunable, tuned, [protected[step % len(protected)]])
+            return total
+
+        def losses_of(point: Point, logprobs: Sequence[Sequence[float]]) -> np.ndarray:
+            return np.asarray(loss(point, padded(logprobs), validation), float)
+
+        def validate(point: Point) -> np.ndarray:
+            tuned, found = network(point), {}
+            scorer = Scorer(work.model, tuned, work.requests, work.batch_size)
+            for group in scorer.groups(validation):
+                found |= dict(zip(group.indices, scorer.read(group).logprobs.tolist(), strict=True))
+            losses = losses_of(point, [found[i] for i in validation])
+            return losses + (recipe.kl * penalty.held_out(tunable, tuned) if penalty else 0)
+
+        return Problem(start, len(groups), jax.grad(training_loss), validate, losses_of(start, self.baseline))

@@ -1,0 +1,36 @@
+"""What a calibration fits, and how."""
+
+import dataclasses
+
+from vps_eval.settings.keywords import check_choice, check_counts, check_range
+
+EXPONENTS = {"acc_fitted": None, "acc_norm": 1.0, "acc": 0.0}  # of a choice's length; None is fitted
+GAIN_PER_SCALE = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """Adam on `gain = bound × tanh(θ)` from θ = 0. A layer's plain scale is `1 + gain / 8`.
+
+    Attributes:
+        kind: `vps`, `scale` or `both`.
+        kl: the weight of the KL penalty, or 0.
+    """
+
+    kind: str = "vps"
+    objective: str = "acc_fitted"
+    epochs: int = 4
+    learning_rate: float = 0.03
+    bound: float = 4.0
+    seed: int = 0
+    kl: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice("kind", self.kind, ("vps", "scale", "both"))
+        check_choice("objective", self.objective, EXPONENTS)
+        check_counts(epochs=self.epochs)
+        check_counts(0, seed=self.seed)
+        check_range("epochs", self.epochs, 1, 1000)
+        check_range("learning_rate", self.learning_rate, 1e-9, 10)
+        check_range("bound", self.bound, 1e-3, 1e3)
+        check_range("kl", self.kl, 0, 1e6)

@@ -1,0 +1,71 @@
+"""Scores as a function of one gain and one scale for each layer, which calibration differentiates."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+from vps_jax import Patched, VPSConfig
+from vps_jax.integration import anonymous
+from vps_models.decoder.modules import FACTOR
+from vps_models.model import LanguageModel
+from vps_models.runtime.memory import products_fit
+from vps_models.runtime.network import Network, Plain, assemble
+from vps_models.runtime.passes import hidden_states
+from vps_models.runtime.shapes import rows_for
+from vps_models.scoring.packing import pack
+from vps_models.scoring.planning import Group, plan, plan_by_length
+from vps_models.scoring.reading import Scores, read_to_differentiate
+from vps_models.scoring.requests import Request
+
+_STEP_TOKENS = 384  # the same on every device, so that a recipe means the same everywhere
+_MOST_READS = 192
+Numbers = Mapping[str, Array]
+
+
+class Tunable:
+    """A model, with VPS or without, whose gains and scales are arguments. Only a scaled model has scales."""
+
+    def __init__(self, model: LanguageModel, config: VPSConfig | None) -> None:
+        self._model = model
+        self._network = assemble(model, config and model.patch(config), transformed=True, backward_only=True)
+
+    def network(self, gains: Numbers, scales: Numbers) -> Network:
+        """Both are by the layers' full names, and replace those of the config and the model."""
+
+        def tuned(block: Plain | Patched, prefix: str) -> Plain | Patched:
+            def leaf(path: Sequence[Any], value: Any) -> Any:
+                keys = [key.key for key in path if isinstance(key, jax.tree_util.DictKey)]
+                if keys[-1:] == [FACTOR]:
+                    return scales.get(prefix + "/".join(keys[-3:-1]), value)
+                return value
+
+            block = jax.tree.map_with_path(leaf, block)
+            if isinstance(block, Plain):
+                return block
+            own = {name: gains.get(prefix + name, gain) for name, gain in block.config.gains.items()}
+            return dataclasses.replace(block, config=anonymous(block.config, own))
+
+        blocks = tuple(tuned(block, f"layers_{i}/") for i, block in enumerate(self._network.blocks))
+        return dataclasses.replace(self._network, blocks=blocks)
+
+    def steps(
+        self, requests: Sequence[Request], indices: Sequence[int], batch_size: int | None
+    ) -> list[Group]:
+        """The batches of one pass. Unless `stats=batch` forbids it, each mixes long and short requests."""
+        if self._network.stats == "batch":
+            return plan_by_length(self._model, requests, batch_size, indices)
+        return plan(self._model, requests, batch_size, indices, tokens=_STEP_TOKENS)
+
+    def scores(
+        self, network: Network, requests: Sequence[Request], group: Group, against: Network | None = None
+    ) -> Scores:
+        """A row for each of the group's requests and then rows of zeros. The KL is from the network `against`."""
+        shape = group.shape
+        roomy = products_fit(self._model, shape.rows * shape.length // rows_for(self._model, 1))
+        reads = min(shape.rows * (shape.tail + shape.slots), _MOST_READS) if roomy else None
+        batch = pack(self._model, [requests[i] for i in group.indices], shape, reads_at_once=reads)
+        reference = None if against is None else hidden_states(against, batch.inputs)
+        return read_to_differentiate(network, batch, reference, keep_products=roomy)
