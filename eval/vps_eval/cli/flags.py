@@ -149,6 +149,7 @@ class DataFlags:
     split: Annotated[str | None, Option(help="On the hub: train, validation or test.")] = None
     encoding: Encoding = None
     limit: Annotated[int | None, Option(min=1, help="Take the first N items.")] = None
+    skip: Annotated[int, Option(min=0, help="Leave out the first N items. --limit counts from there.")] = 0
     answer_base: Annotated[
         int | None,
         Option(

@@ -58,9 +58,11 @@ class DataSource:
     limit: int | None = None
     answer_base: int | None = None
     field: Mapping[str, str] | Sequence[str] | None = None
+    skip: int = 0
 
     def __post_init__(self) -> None:
         check_counts(limit=self.limit)
+        check_counts(0, skip=self.skip)
         if not isinstance(self.data, str | os.PathLike | None):
             raise VPSError(f"data is a {type(self.data).__name__}; give a file's path or a hub dataset's id")
 
@@ -72,7 +74,7 @@ class DataSource:
         """`split` is the one to take from the hub if the user has named none."""
         if not self.on_hub and (self.split or self.subset):
             raise VPSError("--split and --subset choose from the hub; leave them out when --data is a file")
-        return load_questions(
+        questions = load_questions(
             task,  # type: ignore[arg-type]
             None if self.data is None else os.path.expanduser(self.data),
             split=self.split or split,
@@ -80,7 +82,10 @@ class DataSource:
             encoding=self.encoding,
             answer_base=self.answer_base,
             fields=self._fields(),
-        )[: self.limit]
+        )
+        if self.skip >= len(questions):
+            raise VPSError(f"--skip is {self.skip}, and there are {len(questions)} items; lower it")
+        return questions[self.skip :][: self.limit]
 
     def prose(self) -> str:
         """The text of the task `text`."""
@@ -90,7 +95,9 @@ class DataSource:
             self != DataSource(self.data, encoding=self.encoding, limit=self.limit, field=self.field)
             or self.field
         ):
-            raise VPSError("--subset, --split, --field and --answer-base are for questions; leave them out")
+            raise VPSError(
+                "--subset, --split, --skip, --field and --answer-base are for questions; leave them out"
+            )
         return read_prose(Path(os.path.expanduser(self.data)), self.encoding)
 
     def _fields(self) -> dict[str, str]:
@@ -113,8 +120,8 @@ class DataSource:
     def beside(self, other: str | Path | None) -> "DataSource":
         """The source of further items, laid out as these are: `other`, or else another of the hub's splits."""
         if other is None or other == self.data:
-            return dataclasses.replace(self, split=None)
-        return dataclasses.replace(self, data=other, subset=None, split=None)
+            return dataclasses.replace(self, split=None, skip=0)
+        return dataclasses.replace(self, data=other, subset=None, split=None, skip=0)
 
     def examples(self, task: str, other: str | Path | None) -> list[Question]:
         """Worked examples: `other`, or the train split of the hub's dataset."""
