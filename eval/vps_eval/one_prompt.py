@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import vps_models
 from vps_eval.activity import activity, postpone
-from vps_eval.experiments.arms import check_settings, guide_of
+from vps_eval.experiments.arms import applied, check_settings, guide_of
 from vps_eval.experiments.generated import refine_text
 from vps_eval.experiments.progress import begin_batch, progress_bar
 from vps_eval.experiments.prompting import Generation
@@ -87,9 +87,9 @@ def generate(
     how = make_decoding(generation.sampling(), repeated(stop), None)
     with activity("loading the weights"):
         _ = loaded.variables
-        vps = None if no_vps else loaded.patch(settings.vps)
+        loaded, vps = applied(loaded, None if no_vps else settings)
     if refined:
-        assert vps is not None
+        vps = vps or loaded.patch(settings.vps)
         golds = None if gold is None else [extract_answer(gold) or gold]
         direct = encode_prompt(loaded, prompt, chat, False) if thinking.active else ids
         loop = settings.refinement
@@ -180,7 +180,9 @@ def inspect(
     settings.warn_of_ineffective("plain")
     check_settings(loaded, settings)
     with activity("inspecting"):
-        layers = inspect_prompt(loaded, settings.vps, encode_prompt(loaded, prompt, not raw))
+        layers = inspect_prompt(
+            loaded.scaled(settings.scales), settings.vps, encode_prompt(loaded, prompt, not raw)
+        )
     found = Inspection(loaded.checkpoint.name, layers, path)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)

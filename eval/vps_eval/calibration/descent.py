@@ -55,7 +55,7 @@ def descend(
         "checks": [[0, float(problem.start_losses.mean())]],
     }
     point, moments = restored(state["current"], blank)
-    with progress_bar(f"fitting {name} (it may stop sooner)", most) as show:
+    with progress_bar(f"fitting {name} (it may stop sooner)", most, state["step"]) as show:
         while (step := state["step"]) < state["end"]:
             gradient = problem.gradient(point, step)
             finite(sum(float(leaf.sum()) for leaf in gradient.values()))

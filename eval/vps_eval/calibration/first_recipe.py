@@ -106,7 +106,7 @@ def _fit_gains(
     def best_check() -> int:
         return min(range(len(checks)), key=lambda i: checks[i][1])
 
-    with progress_bar("fitting gains", len(order)) as show:
+    with progress_bar("fitting gains", len(order), saved["step"]) as show:
         while saved["step"] < len(order) and len(checks) - 1 - best_check() < recipe.patience:
             # Long items come in smaller batches: one divisor for all gives every item the same weight.
             gradient = jax.grad(training_loss)(theta, order[saved["step"]])

@@ -1,6 +1,7 @@
 """The KL penalty, which keeps a fit from changing the model's predictions on other text."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vps_eval.data import fingerprint
@@ -32,7 +33,7 @@ class Penalty:
         plain = assemble(self._model, None)
         total = sum(tunable.scores(network, self._requests, group, plain).kl.sum() for group in groups)
         tokens = sum(len(self._requests[i].continuations[0]) for group in groups for i in group.indices)
-        return jax.numpy.asarray(total) / tokens
+        return jnp.asarray(total) / tokens
 
     def held_out(self, tunable: Tunable, network: Network) -> float:
         return float(self.on(tunable, network, tunable.steps(self._requests, self._held_out, None)))

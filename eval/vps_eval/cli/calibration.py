@@ -1,17 +1,18 @@
 """`vps calibrate`."""
 
 import dataclasses
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from typer import Argument, Option
 
 import vps_eval
 from vps_eval.cli.experiments import EVERY_RUN, show
-from vps_eval.cli.flags import Json, takes
+from vps_eval.cli.flags import Json, Verbose, takes
 
 
 @dataclasses.dataclass
 class FitFlags:
+    heading: ClassVar[str] = "The fit"
     kind: Annotated[
         Literal["vps", "scale", "both"],
         Option(help="What to fit for each layer: VPS's strength, a plain scale without VPS, or both."),
@@ -54,6 +55,7 @@ def calibrate(
         Argument(help="Fit on multiple choice, on worked solutions, or on a text file."),
     ] = "arc",
     as_json: Json = False,
+    verbose: Verbose = False,
     **flags: Any,
 ) -> None:
     """Fit a number for each layer, with the weights frozen.
@@ -61,4 +63,4 @@ def calibrate(
     It writes OUT/calibration.toml, which the other commands take as --config.
     """
     vps_eval.tune_process()
-    show(vps_eval.calibrate(task, **flags), as_json)
+    show(vps_eval.calibrate(task, **flags), as_json, verbose)

@@ -141,7 +141,7 @@ def demo(
 
 
 def _print_replies(texts: dict[str, str], whole: bool) -> None:
-    labels = {"prompt": "Prompt:", "baseline": "Without VPS:", "vps": "With VPS:"}
+    labels = {"prompt": "Prompt:", "baseline": "Without VPS:", "vps": "With VPS:", "scale": "Scaled:"}
     wrapper = textwrap.TextWrapper(80, subsequent_indent=" " * 13, max_lines=None if whole else 2)
     print()
     for key, text in texts.items():

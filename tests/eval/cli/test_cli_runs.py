@@ -131,30 +131,6 @@ def test_calibration_learns_and_its_file_is_tied_to_model_and_items(vps, command
     assert "run vps calibrate on this model" in refused(vps(*use, *fresh, "--model", other))
 
 
-def test_the_control_recovers_a_planted_length_exponent(tiny, tmp_path):
-    from vps_eval.experiments.fitting import fit_control
-
-    from vps_eval.data import load_questions
-    from vps_eval.experiments.scored import ChoiceWork
-    from vps_eval.tasks import ARC
-
-    questions, generator = (
-        load_questions("arc", write_arc(tmp_path / "q.jsonl", 600)),
-        np.random.default_rng(0),
-    )
-    # Scores of unit variance whose gold is 1 higher: their posterior is the softmax at temperature 1.
-    scores = [
-        generator.normal(-8, 1, len(q.choices)) + (np.arange(len(q.choices)) == q.gold_index)
-        for q in questions
-    ]
-    logprobs = [
-        (2 * s * [len(text) ** 0.6 for text in q.choices]).tolist()
-        for s, q in zip(scores, questions, strict=True)
-    ]
-    exponent, temperature = fit_control(ChoiceWork(tiny, ARC(), questions, None), logprobs)
-    assert exponent == pytest.approx(0.6, abs=0.05) and temperature == pytest.approx(2, rel=0.25)
-
-
 def test_a_version_1_folder_and_calibration_still_open(vps, tmp_path):
     run = read_run(folder := shutil.copytree(VERSION_1, tmp_path / "run"))
     assert (len(run.questions), len(run.records), run.identity["command"]) == (6, 18, "eval")

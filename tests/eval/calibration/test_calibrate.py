@@ -1,0 +1,209 @@
+"""`calibrate` on a tiny model, and its results in the other commands."""
+
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import vps_eval
+from cli_cases import WORDS, records, refused, succeeded, summary, write_arc, write_gsm8k, write_lines
+from vps_eval.settings.values import load_settings
+from vps_jax import VPSError
+from vps_models import generate, score
+
+LIGHT = {"targets": ["up_proj"]}
+FIXTURES = Path(__file__).parents[2] / "fixtures"
+
+
+def rows(result, arm):
+    return [row for row in result.items().to_pylist() if row["arm"] == arm]
+
+
+@pytest.fixture(scope="module")
+def taught(tiny, tmp_path_factory):
+    """Questions whose labels are what a scaled model answers, so that there is something to learn."""
+    folder = tmp_path_factory.mktemp("taught")
+    data = write_arc(folder / "all.jsonl", 160)
+    teacher = {"scales": {"layers_0/mlp/up_proj": 0.55, "layers_1/mlp/up_proj": 1.45}, "gain": 0}
+    answers = rows(vps_eval.evaluate("arc", tiny, data=data, set=teacher), "scale")
+    lines = [
+        json.loads(line) | {"answerKey": row["prediction"]}
+        for line, row in zip(data.read_text().splitlines(), answers, strict=True)
+    ]
+    write_lines(folder / "train.jsonl", lines[:120])
+    write_lines(folder / "test.jsonl", lines[118:])
+    return folder
+
+
+@pytest.fixture(scope="module")
+def both(tiny, taught):
+    how = {"kind": "both", "controls": True, "learning_rate": 0.1, "epochs": 3}
+    return vps_eval.calibrate("arc", tiny, data=taught / "train.jsonl", set=LIGHT, out=taught / "both", **how)
+
+
+def test_the_scale_finds_its_teacher_and_runs_without_vps(tiny, taught):
+    fit = vps_eval.calibrate(
+        "arc",
+        tiny,
+        data=taught / "train.jsonl",
+        set=LIGHT,
+        kind="scale",
+        learning_rate=0.1,
+        out=taught / "scale",
+    )
+    assert 0.5 < fit.scales["layers_0/mlp/up_proj"] < 0.9 and 1.1 < fit.scales["layers_1/mlp/up_proj"] < 1.5
+    file, scaled = fit.path / "calibration.toml", tiny.scaled(fit.scales)
+    assert not load_settings(file, ()).uses_vps and vps_eval.load_run(fit.path).scales == fit.scales
+    with pytest.warns(UserWarning, match="has no VPS"):
+        tested = vps_eval.evaluate("arc", tiny, data=taught / "test.jsonl", config=file, controls=True)
+    assert list(tested.summary["arms"]) == ["baseline", "scale", "length_temperature"]
+    first = json.loads((taught / "test.jsonl").read_text().splitlines()[0])["question"]
+    item = (f"Question: {first['stem']}\nAnswer:", [f" {choice['text']}" for choice in first["choices"]])
+    np.testing.assert_allclose(rows(tested, "scale")[0]["logprobs"], score(scaled, [item])[0], atol=1e-4)
+    reply = vps_eval.generate(tiny, "the water", config=file, max_new_tokens=12, raw=True)["token_ids"]
+    ours, plain = (generate(m, ["the water"], max_new_tokens=12, chat=False)[0] for m in (scaled, tiny))
+    assert list(reply) == list(ours.token_ids) != list(plain.token_ids)
+    with pytest.raises(VPSError, match="is no baseline"):
+        vps_eval.evaluate("arc", scaled, data=taught / "test.jsonl")
+
+
+def test_each_control_is_fitted_and_the_stored_numbers_give_the_loss_of_its_fit(both):
+    account = both.summary["calibration"]
+    fits = {"vps": account, **account["controls"]}
+    assert {arm: (fit["gains"], fit["scales"]) for arm, fit in fits.items()} == {
+        "vps": (2, 2),
+        "fitted_scale": (0, 2),
+        "fitted_random": (2, 2),
+    }
+    assert len({fit["validation_loss"] for fit in fits.values()}) == 3
+    for arm, fit in fits.items():
+        assert fit["validation_loss"] < fit["validation_loss_baseline"]
+        assert fit["own_exponent"] != account["length_exponent"]
+        losses = [
+            np.logaddexp.reduce(row["scores_fitted"]) - row["scores_fitted"]["ABCDE".index(row["gold"])]
+            for row in rows(both, arm)
+        ]
+        assert np.mean(losses) == pytest.approx(fit["validation_loss"], abs=3e-3)
+    assert both.summary["outcome"] != "helps" and "Thanks to VPS" in both.verdict
+
+
+def test_an_evaluation_compares_like_with_like_and_leaves_out_what_the_fit_saw(tiny, taught, both):
+    test, out = taught / "test.jsonl", taught / "tested"
+    tested = vps_eval.evaluate("arc", tiny, data=test, config=both.path / "calibration.toml", out=out)
+    found, account = tested.summary, both.summary["calibration"]
+    assert (found["items"], found["left_out"], found["primary_metric"]) == (
+        40,
+        ["s0q118", "s0q119"],
+        "acc_fitted",
+    )
+    assert "2 of the items are left out" in found["warnings"][0] and not found["arms"]["vps"]["notes"]
+    assert set(found["arms"]["vps"]["versus"]) == {
+        "baseline",
+        "length_temperature",
+        "fitted_scale",
+        "fitted_random",
+    }
+    lengths = [len(c["text"]) for c in json.loads(test.read_text().splitlines()[0])["question"]["choices"]]
+    numbers = {
+        "baseline": (account["length_exponent"], account["temperature"]),
+        "vps": (account["own_exponent"], account["own_temperature"]),
+    }
+    for arm, (exponent, temperature) in numbers.items():
+        record = records(out, arm)[0]
+        expected = np.array(record["logprobs"]) / np.array(lengths) ** exponent / temperature
+        np.testing.assert_allclose(record["scores_fitted"], expected)
+        assert record["prediction_fitted"] == "ABCDE"[expected.argmax()]
+    assert vps_eval.compare(tested, tested).summary["items"] == 40
+
+    plain = vps_eval.evaluate("arc", tiny, data=test, set=LIGHT, reuse=out, out=taught / "plain")
+    assert plain.summary["metrics"] == ["acc_norm", "acc"] and "correct_fitted" not in records(plain.path)[0]
+    assert vps_eval.compare(plain, tested).summary["primary_metric"] == "acc_norm"
+
+
+def test_a_sweep_keeps_the_calibrations_scales(tiny, taught, both):
+    data = taught / "test.jsonl"
+    swept = vps_eval.sweep("arc", tiny, {"gain": [1.0]}, data=data, skip=2, config=both)
+    alone = {row["id"]: row for row in rows(vps_eval.evaluate("arc", tiny, data=data, config=both), "vps")}
+    assert swept.summary["primary_metric"] == "acc_fitted" and len(found := rows(swept, "gain=1.0")) == 40
+    for row in found:
+        np.testing.assert_allclose(row["logprobs"], alone[row["id"]]["logprobs"], atol=1e-3)
+
+
+def test_solutions_become_likelier_and_the_penalty_protects_other_text(tiny, tmp_path):
+    (other := tmp_path / "other.txt").write_text(" ".join(np.random.default_rng(0).choice(WORDS, 500)))
+    how = {
+        "data": write_gsm8k(tmp_path / "g.jsonl", 30),
+        "kind": "scale",
+        "learning_rate": 0.2,
+        "kl_data": other,
+    }
+    free, held = (vps_eval.calibrate("gsm8k", tiny, kl=kl, **how) for kl in (0, 30))
+    account, change = free.summary["calibration"], free.summary["arms"]["scale"]["versus"]["baseline"]
+    fall = account["validation_loss"] - account["validation_loss_baseline"]
+    assert fall < -0.01 and change["nats_per_token"]["difference"] == pytest.approx(fall, abs=1e-3)
+    assert held.summary["calibration"]["kl"] < account["kl"] / 5
+    assert vps_eval.report(free, tmp_path / "page.html").exists()
+
+
+def test_a_text_is_fitted_on_and_its_passages_are_known_again(tiny, tmp_path):
+    (text := tmp_path / "a.txt").write_text(" ".join(np.random.default_rng(0).choice(WORDS, 2500)))
+    fit = vps_eval.calibrate("text", tiny, data=text, limit=3, set=LIGHT, epochs=2, out=tmp_path / "fit")
+    assert fit.config.stats == "token" and any(fit.config.gains.values())
+    tested = vps_eval.evaluate("text", tiny, data=text, limit=4, config=fit.path / "calibration.toml")
+    assert tested.summary["left_out"] == ["passage-1", "passage-2", "passage-3"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (["--kl", 1], "--kl-data"),
+        (["--kl-data", "none.txt"], "none.txt"),
+        (["--kind", "scale", "--controls"], "has no VPS"),
+        (["--set", "gain=0"], "gain=1"),
+        (["gsm8k", "--objective", "acc"], "for arc"),
+        (["--limit", 1], "no item is left"),
+        (["--skip", 12], "there are 12 items"),
+    ],
+)
+def test_bad_input_is_refused_before_a_folder_is_made(vps, tiny_folder, tmp_path, flags, said):
+    data, out = write_arc(tmp_path / "q.jsonl"), tmp_path / "out"
+    assert said in refused(vps("calibrate", *flags, "--model", tiny_folder, "--data", data, "--out", out))
+    assert not out.exists()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ("own_temperature = ", "other = ", "own_temperature"),
+        ("controls.fitted_scale", "controls.mine", "calibration.controls"),
+        ("\n[scales]\n", "\n[scales]\nlayer = nan\n", "the scale of layer"),
+        ("fitted_scale.scales]\n", "fitted_scale.scales]\nlayer = 'big'\n", "fitted_scale.scales"),
+    ],
+)
+def test_a_damaged_file_is_refused(both, tmp_path, old, new, said):
+    (path := tmp_path / "c.toml").write_text((both.path / "calibration.toml").read_text().replace(old, new))
+    with pytest.raises(VPSError, match=said):
+        load_settings(path, ())
+
+
+def test_an_unfinished_version_1_calibration_ends_with_the_gains_that_version_1_found(
+    vps, tiny_folder, tmp_path
+):
+    out, data = (
+        shutil.copytree(FIXTURES / "calibrate-v1", tmp_path / "fit"),
+        write_arc(tmp_path / "q.jsonl", 20),
+    )
+    command = ["calibrate", "--model", tiny_folder, "--data", data, "--out", out, "--batch-size", 4]
+    command += ["--set", "targets=up_proj"]
+    assert "gains alone" in refused(vps(*command, "--kind", "both"))
+    succeeded(vps(*command))
+    ours, theirs = (
+        tomllib.loads(path.read_text())
+        for path in (out / "calibration.toml", FIXTURES / "calibrate-v1-result.toml")
+    )
+    assert any(theirs["gains"].values()) and ours["gains"] == pytest.approx(theirs["gains"], abs=2e-3)
+    assert ours["calibration"].keys() == theirs["calibration"].keys()
+    assert summary(out)["primary_metric"] == "acc_norm"
