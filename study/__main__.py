@@ -33,10 +33,11 @@ def main(
     plan.out.mkdir(parents=True, exist_ok=True)
     for name in only or plan.runs:
         arguments = plan.arguments(name)
-        print(shlex.join(["vps", *arguments]), flush=True)
-        if status := subprocess.call(
-            [sys.executable, "-c", "from vps_eval.cli import main; main()", *arguments]
-        ):
+        module, words = (
+            ("study.ties", arguments[1:]) if arguments[0] == "ties" else ("vps_eval.cli", arguments)
+        )
+        print(shlex.join(["python", "-m", module, *words]), flush=True)
+        if status := subprocess.call([sys.executable, "-m", module, *words]):
             raise SystemExit(status)
     from study.report import finished, write_report
 

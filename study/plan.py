@@ -31,7 +31,8 @@ class Plan:
                 arguments += self._result(blank[1]) if blank[1] in self.runs else self.words[blank[1]]
             else:
                 arguments.append(_BLANK.sub(lambda blank: self.words[blank[1]][0], word))
-        return [*arguments, "--out", str(self.out / name), "--reuse", str(self.out)]
+        fresh = name.endswith("-repacked") or arguments[0] == "ties"  # computing it again is the point
+        return [*arguments, "--out", str(self.out / name), *([] if fresh else ["--reuse", str(self.out)])]
 
     def _result(self, name: str) -> list[str]:
         """The flags that select a calibration's gains or a sweep's winner."""

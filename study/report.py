@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from study import tables
+from study.contrasts import contrasts
 from study.findings import Summaries
 from study.plots import plots
 from vps_eval.storage.durable import write_atomically
@@ -11,7 +12,12 @@ from vps_eval.storage.run_format import SUMMARY, read_object
 
 
 def finished(out: Path, names: list[str]) -> Summaries:
-    return {name: summary for name in names if (summary := read_object(out / name / SUMMARY))}
+    """The summaries of the runs that have one, each with any planned `contrasts` that can be made."""
+    summaries = {name: summary for name in names if (summary := read_object(out / name / SUMMARY))}
+    for name, summary in summaries.items():
+        if found := contrasts(out, name):
+            summary["contrasts"] = found
+    return summaries
 
 
 def kept(page: Path) -> Summaries:

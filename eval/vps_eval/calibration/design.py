@@ -63,7 +63,11 @@ def fit(
         summary, settings = conclude(runner, settings, split, account)
         summary["verdict"] += f" {_NO_TEST}"
         for arm, figures in {name: account, **account.get("controls", {})}.items():
-            if figures["stopped_by"] == "epochs" and figures["best_step"] == figures["steps"]:
+            if figures["best_step"] == 0:
+                summary["warnings"].append(
+                    f"{arm}: no step lowered the validation loss, so the fit changes nothing"
+                )
+            elif figures["stopped_by"] == "epochs" and figures["best_step"] == figures["steps"]:
                 summary["warnings"].append(f"{arm}: its last step was its best; more --epochs may gain more")
         return runner.finish(summary, list(summary["arms"])), settings
 

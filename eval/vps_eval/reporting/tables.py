@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from vps_eval.reporting.brief import Brief
+from vps_eval.reporting.calibration_tables import calibration_table
 from vps_eval.reporting.glossary import legend
 from vps_eval.reporting.table_parts import (
     SECONDARY,
@@ -41,9 +42,8 @@ def _tables(summary: Summary) -> list[Table]:
         ]
         tables.append(Table("What differs between the runs", ["", "A", "B"], rows or [["nothing", "", ""]]))
     tables += [perplexities(summary), loss_changes(summary)] if is_text(summary) else _of_answers(summary)
-    if calibration := summary.get("calibration"):
-        rows = [[key, f"{v:.6g}" if isinstance(v, float) else str(v)] for key, v in calibration.items()]
-        tables.append(Table("Calibration", ["quantity", "value"], rows))
+    if "calibration" in summary:
+        tables.append(calibration_table(summary))
     return tables
 
 

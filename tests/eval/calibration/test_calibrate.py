@@ -10,6 +10,7 @@ import pytest
 
 import vps_eval
 from cli_cases import WORDS, records, refused, succeeded, summary, write_arc, write_gsm8k, write_lines
+from vps_eval.reporting.calibration_tables import calibration_table
 from vps_eval.settings.values import load_settings
 from vps_jax import VPSError
 from vps_models import generate, score
@@ -88,6 +89,9 @@ def test_each_control_is_fitted_and_the_stored_numbers_give_the_loss_of_its_fit(
         ]
         assert np.mean(losses) == pytest.approx(fit["validation_loss"], abs=3e-3)
     assert both.summary["outcome"] != "helps" and "Thanks to VPS" in both.verdict
+    table = calibration_table(both.summary)
+    assert [row[0] for row in table.rows] == ["baseline", *fits]
+    assert table.rows[2][table.columns.index("loss")] == f"{fits['fitted_scale']['validation_loss']:.3f}"
 
 
 def test_an_evaluation_compares_like_with_like_and_leaves_out_what_the_fit_saw(tiny, taught, both):
@@ -127,7 +131,8 @@ def test_a_sweep_keeps_the_calibrations_scales(tiny, taught, both):
     data = taught / "test.jsonl"
     swept = vps_eval.sweep("arc", tiny, {"gain": [1.0]}, data=data, skip=2, config=both)
     alone = {row["id"]: row for row in rows(vps_eval.evaluate("arc", tiny, data=data, config=both), "vps")}
-    assert swept.summary["primary_metric"] == "acc_fitted" and len(found := rows(swept, "gain=1.0")) == 40
+    found = rows(swept, "gain=1.0")
+    assert swept.summary["primary_metric"] == "acc_fitted" and len(found) == 40
     for row in found:
         np.testing.assert_allclose(row["logprobs"], alone[row["id"]]["logprobs"], atol=1e-3)
 
@@ -151,7 +156,13 @@ def test_solutions_become_likelier_and_the_penalty_protects_other_text(tiny, tmp
 def test_a_text_is_fitted_on_and_its_passages_are_known_again(tiny, tmp_path):
     (text := tmp_path / "a.txt").write_text(" ".join(np.random.default_rng(0).choice(WORDS, 2500)))
     fit = vps_eval.calibrate("text", tiny, data=text, limit=3, set=LIGHT, epochs=2, out=tmp_path / "fit")
-    assert fit.config.stats == "token" and any(fit.config.gains.values())
+    (_, start), (_, end) = fit.summary["calibration"]["checks"]
+    assert fit.config.stats == "token" and start != end
+    assert (
+        ("changes nothing" in " ".join(fit.summary["warnings"]))
+        == (end > start)
+        != any(fit.config.gains.values())
+    )
     tested = vps_eval.evaluate("text", tiny, data=text, limit=4, config=fit.path / "calibration.toml")
     assert tested.summary["left_out"] == ["passage-1", "passage-2", "passage-3"]
 
@@ -197,7 +208,7 @@ def test_an_unfinished_version_1_calibration_ends_with_the_gains_that_version_1_
         write_arc(tmp_path / "q.jsonl", 20),
     )
     command = ["calibrate", "--model", tiny_folder, "--data", data, "--out", out, "--batch-size", 4]
-    command += ["--set", "targets=up_proj"]
+    command += ["--set", "targets=up_proj", "--seed", 3]
     assert "gains alone" in refused(vps(*command, "--kind", "both"))
     succeeded(vps(*command))
     ours, theirs = (

@@ -1,0 +1,65 @@
+"""The planned comparisons between arms that no single run tests against each other."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vps_eval.statistics.comparisons import compare_arms
+from vps_eval.storage.run_format import SUMMARY, Record, Run, read_run
+
+_KEYS = {"acc_fitted": "correct_fitted", "acc_norm": "correct", "acc": "correct"}
+GSM8K_ARMS = {"random_control=true": "random", "gain=-1": "reversed", "stats=prompt": "`stats=prompt`"}
+# For a run: each arm of it, and the run and arm that it is measured from.
+PLANNED = {
+    "small-both-0-test": [("vps", "small-vps-0-test", "fitted_scale")],
+    "small-both-1-test": [("vps", "small-scale-1-test", "scale")],
+    "large-both-0-test": [("vps", "large-scale-0-test", "scale")],
+    "small-prompt-0": [("vps", "small-vps-0", "vps")],
+    "small-sc-0": [("vps", "small-vps-0", "vps")],
+    "large-gsm8k-controls": [("vps", "large-gsm8k-controls", arm) for arm in GSM8K_ARMS],
+    **{
+        run: [(arm, other, arm) for arm in ("baseline", "vps")]
+        for run, other in (
+            ("small-float32-repacked", "small-float32"),
+            ("small-bfloat16-repacked", "small-bfloat16"),
+            ("small-bfloat16", "small-float32"),
+        )
+    },
+}
+
+
+def contrasts(out: Path, name: str) -> list[dict[str, Any]]:
+    """Those of the run `name` whose other run has finished, with what the tables need of the records."""
+    return [
+        {"arm": arm, "other_run": other, "other_arm": other_arm}
+        | _contrast(read_run(out / name), arm, read_run(out / other), other_arm)
+        for arm, other, other_arm in PLANNED.get(name, ())
+        if (out / other / SUMMARY).exists()
+    ]
+
+
+def _reported(run: Run, arm: str) -> dict[str, Record]:
+    assert run.summary is not None
+    left_out = run.summary.get("left_out", ())
+    return {
+        r["id"]: r for r in run.records if r["arm"] == arm and r["id"] not in left_out and not r.get("error")
+    }
+
+
+def _contrast(run: Run, arm: str, other_run: Run, other_arm: str) -> dict[str, Any]:
+    assert run.summary is not None
+    ours, theirs, metric = _reported(run, arm), _reported(other_run, other_arm), run.summary["primary_metric"]
+    shared, key = [i for i in ours if i in theirs], _KEYS[metric]
+    metrics = {metric: key}
+    if metric != "acc":
+        metrics["acc"] = "correct_acc"
+    found = {
+        "before": float(np.mean([theirs[i][key] for i in shared])),
+        "after": float(np.mean([ours[i][key] for i in shared])),
+        "comparison": compare_arms(ours, theirs, {q.id: q for q in run.questions}, metrics, 1),
+    }
+    if metric == "acc":
+        return found
+    shifts = np.abs(np.concatenate([np.subtract(ours[i]["logprobs"], theirs[i]["logprobs"]) for i in shared]))
+    return found | {"median_shift": float(np.median(shifts)), "largest_shift": float(shifts.max())}
