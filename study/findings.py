@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from vps_eval.experiments.designs import LENGTH_CONTROL
 from vps_eval.statistics import paired
+from vps_eval.statistics.attribution import LENGTH_CONTROL
 from vps_eval.statistics.verdict import Summary
 
 Summaries = Mapping[str, Summary]

@@ -6,7 +6,7 @@ from typing import Any
 
 from study import findings
 from study.findings import Finding, Summaries, model_name
-from vps_eval.experiments.designs import LENGTH_CONTROL
+from vps_eval.statistics.attribution import LENGTH_CONTROL
 from vps_eval.statistics.comparisons import GOLD_MEASURES
 from vps_eval.statistics.verdict import p_text, points
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
+from vps_eval.activity import activity
 from vps_eval.data import demo_questions
 from vps_eval.experiments import designs
 from vps_eval.experiments.arms import (
@@ -162,7 +163,8 @@ def demo(
     replies = {}
     for arm, own in {"baseline": None, default_name(settings): settings}.items():
         scaled, vps = applied(model, own)
-        replies[arm] = generate(scaled, [_DEMO_PROMPT], vps, max_new_tokens=48)[0].text
+        with activity("replying"):
+            replies[arm] = generate(scaled, [_DEMO_PROMPT], vps, max_new_tokens=48)[0].text
     assert run.summary is not None
     summary = run.summary | {"generation": {"prompt": _DEMO_PROMPT, **replies}}
     return Result(dataclasses.replace(run, summary=summary), storage.folder)

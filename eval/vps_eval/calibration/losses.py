@@ -41,9 +41,10 @@ def fit_control(
 
     scores = padded(logprobs)
     table = choice_table(work, range(len(scores)), scores.shape)
+    total = jax.jit(lambda *arguments: cross_entropy(*arguments).sum())
 
     def loss(point: np.ndarray) -> float:
-        return float(cross_entropy(scores, *table, point[0], np.exp(point[1])).sum()) / len(scores)
+        return float(total(scores, *table, point[0], np.exp(point[1]))) / len(scores)
 
     limits = [(-2.0, 3.0) if exponent is None else (exponent, exponent), (-7.0, 7.0)]
     start = [0.5 if exponent is None else exponent, 0.0]

@@ -37,7 +37,12 @@ class FitFlags:
     ] = None
     learning_rate: Annotated[float, Option(min=1e-9, max=10, help="Adam's largest step size.")] = 0.03
     bound: Annotated[
-        float | None, Option(min=1e-3, max=1e3, help="No gain exceeds this in size. By default 4.")
+        float | None,
+        Option(
+            min=1e-3,
+            max=1e3,
+            help="The most by which VPS's strength is multiplied, with either sign. By default 4.",
+        ),
     ] = None
     kl_data: Annotated[
         str | None, Option(metavar="FILE", help="A plain text on which the model should not change.")

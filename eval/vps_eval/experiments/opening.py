@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from vps_eval.activity import activity
 from vps_eval.data import fingerprint
 from vps_eval.experiments import hosts
 from vps_eval.experiments.arms import Arm, check_settings
@@ -107,7 +108,8 @@ def open_run(
     reuse, out = as_path(storage.reuse), storage.folder
     earlier = reusable(reuse, identity, keys, work.questions, CODE, regrade) if reuse else []
     with RunFolder(out, identity, info, work.questions) if out else nullcontext() as folder:
-        print(work.introduction(), file=sys.stderr)
+        if command != "demo":  # it shows how a user's data was read
+            print(work.introduction(), file=sys.stderr)
         if folder:
             info["code"] = _code_so_far(folder)
             if isinstance(work, AnswerWork):
@@ -118,7 +120,8 @@ def open_run(
                 note_code(folder, info["code"])
                 folder.append(earlier)
             print(f"reused {len(new)} records", file=sys.stderr)
-        yield Runner(work, folder, identity, info, earlier)
+        with activity("working"):
+            yield Runner(work, folder, identity, info, earlier)
 
 
 def _code_so_far(folder: RunFolder) -> list[str]:

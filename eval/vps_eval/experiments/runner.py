@@ -119,7 +119,7 @@ class Runner:
         name = arms[0].name + (f" and {len(arms) - 1} more" if len(arms) > 1 else "")
         total, count = len(arms) * len(indices), jax.process_count()
         others = len(self.records) - (total - self._missing(arms, indices))
-        with progress_bar(name, total) as show:
+        with progress_bar(name, total, len(self.records) - others) as show:
             for start in range(0, len(chunks), count):
                 mine = chunks[start : start + count][jax.process_index() :][:1]
                 found: Iterable[list[Record]] = self._records(arms, mine[0]) if mine else []

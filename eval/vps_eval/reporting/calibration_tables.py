@@ -36,5 +36,5 @@ def calibration_table(summary: Summary) -> Table:
         note += " The exponent is the power of a choice's length by which its log-probability is divided."
     if "kl" in shown:
         note += " KL is how far the predictions on --kl-data moved, in nats per token."
-    title = f"The fit, on {account.get('training_items', 'the')} training items"
+    title = f"The fit, on {account['training_items']} training items"
     return Table(title, ["", *(heading for heading, _ in shown.values())], rows, note)

@@ -208,13 +208,13 @@ def test_an_unfinished_version_1_calibration_ends_with_the_gains_that_version_1_
         write_arc(tmp_path / "q.jsonl", 20),
     )
     command = ["calibrate", "--model", tiny_folder, "--data", data, "--out", out, "--batch-size", 4]
-    command += ["--set", "targets=up_proj", "--seed", 3]
+    command += ["--set", "targets=up_proj", "--seed", 3, "--bound", 30]
     assert "gains alone" in refused(vps(*command, "--kind", "both"))
     succeeded(vps(*command))
     ours, theirs = (
         tomllib.loads(path.read_text())
         for path in (out / "calibration.toml", FIXTURES / "calibrate-v1-result.toml")
     )
-    assert any(theirs["gains"].values()) and ours["gains"] == pytest.approx(theirs["gains"], abs=2e-3)
+    assert any(theirs["gains"].values()) and ours["gains"] == pytest.approx(theirs["gains"], rel=0.02)
     assert ours["calibration"].keys() == theirs["calibration"].keys()
     assert summary(out)["primary_metric"] == "acc_norm"

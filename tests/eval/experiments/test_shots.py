@@ -8,7 +8,7 @@ import pytest
 import vps_eval
 from cli_cases import copied, mark, refused, succeeded, write_arc
 from vps_eval.data import load_questions
-from vps_eval.experiments.designs import _has_control
+from vps_eval.experiments.calibrated import _applies
 from vps_eval.experiments.opening import Storage
 from vps_eval.experiments.prompting import Prompting
 from vps_eval.experiments.scored import ChoiceWork
@@ -99,4 +99,4 @@ def test_runs_with_other_examples_share_no_records(vps, tiny_folder, files, tmp_
 def test_a_length_control_is_only_for_the_prompts_of_its_fit(tiny, files):
     asked, fit = load_questions("arc", files[0]), Calibration("", "", "cloze", 1.0, 1.0, "")
     tasks = [ARC(), ARC("letter"), ARC(chat=True), ARC(shots=tuple(asked[:1]))]
-    assert [_has_control(ChoiceWork(tiny, t, asked, None), fit) for t in tasks] == [True, False, False, False]
+    assert [_applies(ChoiceWork(tiny, t, asked, None), fit) for t in tasks] == [True, False, False, False]

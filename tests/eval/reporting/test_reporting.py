@@ -111,7 +111,7 @@ def test_the_optional_sections_are_printed(printed):
         "run": {"task": "arc", "style": None, "model": {"name": "tiny"}},
         "filtered": {"pool": 200, "hardest": 10, "summary": summarize(questions[95:105], records, arms)},
         "sweep": sweep_of({"gamma": [0.0, 0.3]}),
-        "calibration": {"steps": 40, "loss": 1.25},
+        "calibration": {"steps": 40, "validation_loss": 1.25, "training_items": 9},
     }
     text = " ".join(printed(summary).split())
     for words in (
@@ -122,7 +122,7 @@ def test_the_optional_sections_are_printed(printed):
         "vps 52.5 [45.6, 59.3] 100.0 [72.2, 100.0]",
         "The hardest 10 only: baseline 50.0 vps 100.0 +50.0",
         "favours flips",
-        "loss 1.25",
+        "vps 40 1.250",
     ):
         assert words in text
 
