@@ -212,9 +212,11 @@ def test_an_unfinished_version_1_calibration_ends_with_the_gains_that_version_1_
     assert "gains alone" in refused(vps(*command, "--kind", "both"))
     succeeded(vps(*command))
     ours, theirs = (
-        tomllib.loads(path.read_text())
-        for path in (out / "calibration.toml", FIXTURES / "calibrate-v1-result.toml")
+        json.loads(path.read_text())
+        for path in (out / "gains.state.json", FIXTURES / "calibrate-v1-result.json")
     )
-    assert any(theirs["gains"].values()) and ours["gains"] == pytest.approx(theirs["gains"], rel=0.02)
-    assert ours["calibration"].keys() == theirs["calibration"].keys()
-    assert summary(out)["primary_metric"] == "acc_norm"
+    np.testing.assert_allclose(ours["checks"], theirs["checks"], atol=2e-3)
+    np.testing.assert_allclose(ours["current"][0], theirs["current"][0], rtol=0.02)
+    stored = tomllib.loads((out / "calibration.toml").read_text())
+    np.testing.assert_allclose(list(stored["gains"].values()), 30 * np.tanh(theirs["best"]), rtol=0.02)
+    assert "own_exponent" not in stored["calibration"] and summary(out)["primary_metric"] == "acc_norm"
