@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from vps_eval.evaluation import ablate as ablate
     from vps_eval.evaluation import demo as demo
     from vps_eval.evaluation import evaluate as evaluate
+    from vps_eval.exporting import export as export
     from vps_eval.one_prompt import generate as generate
     from vps_eval.one_prompt import inspect as inspect
     from vps_eval.process import tune_process as tune_process
@@ -30,6 +31,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "checkup": ["doctor"],
         "comparison": ["compare"],
         "evaluation": ["ablate", "demo", "evaluate"],
+        "exporting": ["export"],
         "one_prompt": ["generate", "inspect"],
         "process": ["tune_process"],
         "result": ["Result", "load_run", "report"],

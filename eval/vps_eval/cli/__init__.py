@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from vps_eval.cli import calibration, doctor, experiments, one_prompt, without_model
+from vps_eval.cli import calibration, doctor, experiments, export, one_prompt, without_model
 from vps_eval.cli.parsing import Command, Commands, Interrupted, UsageError
 from vps_eval.reporting.terminal import printable
 from vps_eval.storage import command_line
@@ -59,6 +59,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "ablate": experiments.ablate,
     "sweep": experiments.sweep,
     "calibrate": calibration.calibrate,
+    "export": export.export,
     "verify": without_model.verify,
     "inspect": one_prompt.inspect,
     "report": without_model.report,

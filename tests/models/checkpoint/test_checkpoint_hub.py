@@ -10,6 +10,7 @@ import huggingface_hub
 import pytest
 from huggingface_hub import constants
 
+import vps_eval
 from tiny_checkpoints import edit_json, refusal, write_checkpoint, write_gguf
 from vps_models.checkpoint import open_checkpoint
 
@@ -100,6 +101,15 @@ def test_only_the_needed_files_are_downloaded_and_only_once(hub):
     assert checkpoint.fingerprint == open_checkpoint(hub.commits[MAIN]).fingerprint
     open_checkpoint(REPO)
     assert sorted(hub.downloads) == needed
+
+
+def test_a_revision_is_exported_as_its_folder_would_be(hub, tmp_path):
+    (config := tmp_path / "scales.toml").write_text('gain = 0\n[scales]\n"layers_0/mlp/up_proj" = 1.5')
+    fetched = vps_eval.export(REPO, revision="v1", config=config, out="fetched")
+    local = vps_eval.export(hub.commits[OLD], config=config, out="local")
+    assert not any(file.is_symlink() for file in fetched.iterdir())
+    found, expected = ({file.name: file.read_bytes() for file in it.iterdir()} for it in (fetched, local))
+    assert found == expected and "model.safetensors" in found
 
 
 def test_revisions(hub):

@@ -1,0 +1,59 @@
+"""`export`: a model with its plain scales in the weights, as a Hugging Face folder."""
+
+import os
+from functools import partial
+from pathlib import Path
+
+from vps_eval.experiments.arms import check_settings
+from vps_eval.experiments.progress import progress_bar
+from vps_eval.experiments.sources import Model, ModelSource
+from vps_eval.result import Config, settings_of
+from vps_eval.settings.keywords import with_keywords
+from vps_eval.settings.values import Settings
+from vps_jax import VPSError
+from vps_models import LanguageModel
+from vps_models.integration import check_destination, save_model
+
+_REMEDY = "give a calibration from vps calibrate --kind scale"
+
+
+@with_keywords
+def export(
+    model: Model,
+    *,
+    config: Config = None,
+    out: str | Path,
+    dtype: str = "float32",
+    revision: str | None = None,
+) -> Path:
+    """Saves the scaled model as a folder that transformers and `load_model` open, and returns its path.
+
+    Args:
+        config: a file with `[scales]`, or the result of `calibrate`. A model from `scaled` needs none; with
+            one, the two sets of scales multiply.
+        out: a new or empty folder.
+        dtype: of the saved weights. `bfloat16` halves their size, and its rounding changes the log-probabilities.
+    """
+    if not isinstance(out, str | os.PathLike) or not os.fspath(out):
+        raise VPSError(f"out is {out!r}; give the path of a new or empty folder")
+    folder = Path(os.path.expanduser(out))
+    check_destination(folder, dtype)
+    settings = None if config is None else _plain_scales(config)
+    if settings is None and not (isinstance(model, LanguageModel) and model.scales):
+        raise VPSError(f"there is no config, and the model has no scales of its own; {_REMEDY}")
+    opened = ModelSource(revision).open(model)
+    if settings is not None:
+        check_settings(opened, settings)
+        opened = opened.scaled(settings.scales)
+    save_model(opened, folder, dtype, partial(progress_bar, "saving tensors"))
+    return folder
+
+
+def _plain_scales(config: Config) -> Settings:
+    settings = settings_of(config, None)
+    place = os.fspath(config) if isinstance(config, str | os.PathLike) else "config"
+    if not settings.scales:
+        raise VPSError(f"{place}: has no [scales], and only those fold into the weights; {_REMEDY}")
+    if settings.uses_vps:
+        raise VPSError(f"{place}: also uses VPS (gain is not 0), which transformers cannot run; {_REMEDY}")
+    return settings
