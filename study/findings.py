@@ -1,14 +1,14 @@
 """The study's comparisons, read from the runs' summaries and corrected as docs/study.md lays down."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from study.contrasts import GSM8K_ARMS
 from vps_eval.statistics import paired
-from vps_eval.statistics.attribution import LENGTH_CONTROL
 from vps_eval.statistics.verdict import Summary
 
 Summaries = Mapping[str, Summary]
-SETTINGS_TRIED = 35
+SETTINGS_TRIED = 30
 
 _SHORT_NAMES = {"qwen2.5-coder-0.5b-instruct": "Qwen2.5-Coder-0.5B", "smollm2-135m-instruct": "SmolLM2-135M"}
 _HEADLINE = {
@@ -18,15 +18,20 @@ _HEADLINE = {
     "large-gsm8k-self": "GSM8K, label-free refinement",
     "small-easy": "ARC-Easy",
 }
-_SEARCH = {
-    "small-easy-gamma": "ARC-Easy, best γ",
-    "small-easy-search": "ARC-Easy, best layers, sign and τ",
-    **{f"small-easy-fit-{seed}": f"ARC-Easy, gains, seed {seed}" for seed in range(3)},
-    "small-easy-fit-acc": "ARC-Easy, gains fitted for acc",
-    **{f"small-challenge-fit-{seed}": f"ARC-Challenge, gains, seed {seed}" for seed in range(3)},
-    "large-easy-fit": "ARC-Easy, gains",
-    "large-challenge-fit": "ARC-Challenge, gains",
+_SEARCH = {"small-easy-gamma": "ARC-Easy, best γ", "small-easy-search": "ARC-Easy, best layers, sign and τ"}
+_FITS = {
+    ("small-vps-0-test", "vps"): "VPS gains",
+    ("small-vps-0-test", "fitted_random"): "gains on random features",
+    ("small-vps-0-test", "fitted_scale"): "plain scale",
+    ("small-scale-1-test", "scale"): "plain scale, second seed",
+    ("small-both-0-test", "vps"): "scale and VPS",
+    ("small-both-1-test", "vps"): "scale and VPS, second seed",
+    ("large-scale-0-test", "scale"): "plain scale",
+    ("large-both-0-test", "vps"): "scale and VPS",
 }
+_DECISIVE = {"small-both-0-test": "", "small-both-1-test": ", second seed", "large-both-0-test": ""}
+_FITTED_CONTROLS = {"fitted_scale": "the plain scale", "fitted_random": "random features"}
+_VARIANTS = {"small-prompt-0": "`stats=prompt`", "small-sc-0": "`builder=sc`"}
 _CONTROLS = {"large-easy-controls": "ARC-Easy", "large-challenge-controls": "ARC-Challenge"}
 _REFINEMENT = {
     "large-gsm8k-gold": "GSM8K, gold-guided refinement (oracle)",
@@ -83,23 +88,66 @@ def _in_family(finding: Finding, corrected_p: float, size: int) -> Finding:
     return finding._replace(corrected_p=corrected_p, detectable=detectable)
 
 
+def _holm(found: list[Finding], planned: int) -> list[Finding]:
+    """Holm's correction over a planned family. A comparison that is missing counts with p = 1."""
+    p_values = paired.holm([f.test["p"] for f in found] + [1.0] * (planned - len(found)))
+    return [_in_family(finding, p, planned) for finding, p in zip(found, p_values, strict=False)]
+
+
+def _contrasts(summaries: Summaries, name: str, labels: Iterable[str]) -> Iterator[Finding]:
+    """A run's kept contrasts, with no correction yet."""
+    summary = summaries.get(name, {})
+    for label, contrast in zip(labels, summary.get("contrasts", ()), strict=False):
+        versus, before, after = contrast["other_arm"], contrast["before"], contrast["after"]
+        metric = summary["primary_metric"]
+        yield Finding(
+            model_name(summary), label, versus, before, after, contrast["comparison"], metric, 1, None
+        )
+
+
 def headline(summaries: Summaries) -> list[Finding]:
-    """Holm's correction over the planned family. A run that is missing counts with p = 1."""
     found = [_within_run(label, summaries[name]) for name, label in _HEADLINE.items() if name in summaries]
-    p_values = paired.holm([f.test["p"] for f in found] + [1.0] * (len(_HEADLINE) - len(found)))
-    return [_in_family(finding, p, len(_HEADLINE)) for finding, p in zip(found, p_values, strict=False)]
+    return _holm(found, len(_HEADLINE))
+
+
+def calibration(summaries: Summaries) -> list[Finding]:
+    """Each fit against the baseline, on the confirmation items."""
+    found = [
+        _within_run(label, summaries[name], arm) for (name, arm), label in _FITS.items() if name in summaries
+    ]
+    return _holm(found, len(_FITS))
+
+
+def cause(summaries: Summaries) -> list[Finding]:
+    """VPS against what can be fitted without it."""
+    found = [
+        _within_run(f"VPS gains against {label}", summaries["small-vps-0-test"], other=control)
+        for control, label in _FITTED_CONTROLS.items()
+        if "small-vps-0-test" in summaries
+    ]
+    for name, seed in _DECISIVE.items():
+        found += _contrasts(summaries, name, [f"VPS added to the plain scale{seed}"])
+    return _holm(found, len(_FITTED_CONTROLS) + len(_DECISIVE))
+
+
+def variants(summaries: Summaries) -> list[Finding]:
+    """Gains fitted under another setting against the default's, on the validation items."""
+    found = [f for name, label in _VARIANTS.items() for f in _contrasts(summaries, name, [label])]
+    return _holm(found, len(_VARIANTS))
+
+
+def gsm8k(summaries: Summaries) -> list[Finding]:
+    """Each arm against the baseline, and then the paper's settings against the others."""
+    if not (summary := summaries.get(name := "large-gsm8k-controls")):
+        return []
+    found = [_within_run(label, summary, arm) for arm, label in {"vps": "VPS", **GSM8K_ARMS}.items()]
+    labels = [f"VPS against {label}" for label in GSM8K_ARMS.values()]
+    return found + _holm(list(_contrasts(summaries, name, labels)), len(labels))
 
 
 def search(summaries: Summaries) -> list[Finding]:
-    """Each winner against the baseline, and gains also against their control."""
-    found = []
-    for name, label in _SEARCH.items():
-        if summary := summaries.get(name):
-            found.append(_within_run(label, summary))
-            if LENGTH_CONTROL in summary["arms"]:
-                found.append(
-                    _within_run(f"{label}, against the length control", summary, other=LENGTH_CONTROL)
-                )
+    """Each sweep's winner against the baseline."""
+    found = [_within_run(label, summaries[name]) for name, label in _SEARCH.items() if name in summaries]
     return [_in_family(f, min(1.0, SETTINGS_TRIED * f.test["p"]), SETTINGS_TRIED) for f in found]
 
 

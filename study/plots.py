@@ -13,13 +13,17 @@ from vps_eval.statistics.comparisons import GOLD_MEASURES
 from vps_eval.statistics.paired import ALPHA
 
 _BLUE = "#1f5fa8"
+_KEY = "Lines are 95% intervals. A filled point has a corrected p of 0.05 or less."
 
 
 def plots(summaries: Summaries) -> dict[str, Figure]:
     """Each plot whose runs are there, by the name of its file."""
     drawn = {}
-    if found := findings.search(summaries):
-        drawn["changes"] = _search(found)
+    if found := findings.calibration(summaries):
+        groups = {"Against the baseline": found, "VPS against a fit without it": findings.cause(summaries)}
+        drawn["calibration"] = _changes(groups, "change in ARC-Easy accuracy, points")
+    if found := [finding for finding in findings.gsm8k(summaries) if finding.versus == "baseline"]:
+        drawn["gsm8k"] = _changes({"Against the baseline": found}, "change in GSM8K accuracy, points")
     if found := [finding for finding in findings.controls(summaries) if finding.versus == "baseline"]:
         drawn["controls"] = _controls(found)
     if "small-gamma" in summaries:
@@ -29,41 +33,42 @@ def plots(summaries: Summaries) -> dict[str, Figure]:
     return drawn
 
 
-def _search(found: list[Finding]) -> Figure:
-    rows = [finding for finding in found if finding.versus == "baseline"]
-    titles = "against the baseline", "against the length control"
-    figure, (left, right) = _two_panels(rows, titles, "change in accuracy, points")
-    right.sharex(left)
-    y = -1
-    for finding in found:  # a comparison with the control follows its run's comparison with the baseline
-        y += finding.versus == "baseline"
-        _mark(left if finding.versus == "baseline" else right, y, finding.test, finding.corrected_p, 100)
+def _changes(groups: Mapping[str, list[Finding]], unit: str) -> Figure:
+    """A panel for each group, one above the other."""
+    groups = {title: rows for title, rows in groups.items() if rows}
+    sizes = [len(rows) for rows in groups.values()]
+    figure = Figure(figsize=(9, 0.8 + 0.5 * len(sizes) + 0.27 * sum(sizes)), layout="constrained")
+    panels = figure.subplots(len(sizes), sharex=True, height_ratios=sizes, squeeze=False)[:, 0]
+    for axes, (title, rows) in zip(panels, groups.items(), strict=True):
+        _lay_out(axes, title, rows)
+        for y, finding in enumerate(rows):
+            _mark(axes, y, finding.test, finding.corrected_p, 100)
+    panels[-1].set_xlabel(unit)
+    figure.supxlabel(_KEY, fontsize="small")
     return figure
 
 
 def _controls(rows: list[Finding]) -> Figure:
-    figure, panels = _two_panels(rows, ("raw", "among the choices"), "change from the baseline, nats")
+    figure = Figure(figsize=(10, 1.6 + 0.3 * len(rows)), layout="constrained")
     figure.suptitle("The right answer's log-probability")
-    for axes, measure in zip(panels, GOLD_MEASURES, strict=True):
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, title, measure in zip(panels, ("raw", "among the choices"), GOLD_MEASURES, strict=True):
+        _lay_out(axes, title, rows)
+        axes.set_xlabel("change from the baseline, nats")
         for y, finding in enumerate(rows):
             _mark(axes, y, finding.comparison[measure], finding.comparison[measure]["p_holm"], 1)
+    figure.supxlabel(_KEY, fontsize="small")
     return figure
 
 
-def _two_panels(rows: list[Finding], titles: tuple[str, str], unit: str) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(10, 1.6 + 0.3 * len(rows)), layout="constrained")
-    panels = list(figure.subplots(1, 2, sharey=True))
-    for axes, title in zip(panels, titles, strict=True):
-        axes.axvline(0, color="black", linewidth=0.8)
-        axes.set(title=title, xlabel=unit, ylim=(len(rows) - 0.4, -0.6), axisbelow=True)
-        axes.grid(color="#e6e8eb")
-        axes.tick_params(axis="y", length=0)
-        axes.spines[["top", "right", "left"]].set_visible(False)
-    panels[0].set_yticks(range(len(rows)), [f"{row.model}, {row.label}" for row in rows], parse_math=False)
-    figure.supxlabel(
-        "Lines are 95% intervals. A filled point has a corrected p of 0.05 or less.", fontsize="small"
-    )
-    return figure, panels
+def _lay_out(axes: Axes, title: str, rows: list[Finding]) -> None:
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set(title=title, ylim=(len(rows) - 0.4, -0.6), axisbelow=True)
+    axes.grid(color="#e6e8eb")
+    axes.tick_params(axis="y", length=0)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    labels = [f"{row.model}: {row.label}".replace("`", "") for row in rows]
+    axes.set_yticks(range(len(rows)), labels, parse_math=False)
 
 
 def _mark(axes: Axes, y: int, test: Mapping[str, Any], corrected_p: float, scale: float) -> None:

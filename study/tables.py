@@ -5,14 +5,34 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from study import findings
-from study.findings import Finding, Summaries, model_name
-from vps_eval.statistics.attribution import LENGTH_CONTROL
+from study.findings import Finding, Summaries
 from vps_eval.statistics.comparisons import GOLD_MEASURES
 from vps_eval.statistics.verdict import p_text, points
 
 _PLACE = re.compile(r"<!-- table: (\w+) -->\n.*?<!-- end -->", re.DOTALL)
 _BRIEF = "model|comparison|n|accuracy|up / down|change [95%]|corrected p"
 _COLUMNS = f"{_BRIEF}|p|detectable|change in acc|gold, raw|gold, among choices"
+_FAMILIES = (
+    findings.headline,
+    findings.controls,
+    findings.gsm8k,
+    findings.refinement,
+    findings.calibration,
+    findings.cause,
+    findings.variants,
+    findings.search,
+    findings.ablation,
+)
+_ANSWER = {
+    "The paper's settings": findings.headline,
+    "Calibrated on ARC-Easy": findings.calibration,
+    "Is that thanks to VPS?": findings.cause,
+}
+_ROUNDINGS = {
+    "small-float32-repacked": "the batches, in float32",
+    "small-bfloat16-repacked": "the batches, in bfloat16",
+    "small-bfloat16": "bfloat16 for float32",
+}
 
 
 def _markdown(columns: str, rows: Iterable[list[str]]) -> str:
@@ -40,8 +60,7 @@ def _brief_row(finding: Finding) -> list[str]:
 
 def _row(finding: Finding) -> list[str]:
     comparison = finding.comparison
-    # The length control has the baseline's raw log-probabilities, and a temperature that the gains lack.
-    golds = [None if finding.versus == LENGTH_CONTROL else comparison[key] for key in GOLD_MEASURES]
+    golds = [comparison[key] for key in GOLD_MEASURES]
     return [
         *_brief_row(finding),
         p_text(finding.test["p"]),
@@ -67,39 +86,56 @@ def _sweeps(summaries: Summaries) -> Iterator[list[str]]:
 
 
 def _fits(summaries: Summaries) -> Iterator[list[str]]:
-    for _, summary in sorted(summaries.items()):
-        if fit := summary.get("calibration"):
-            losses = f"{fit['validation_loss_baseline']:.3f} → {fit['validation_loss']:.3f}"
-            recipe = f"`{fit['objective']}`, seed {summary['run']['recipe']['seed']}"
-            steps = f"{fit['best_step']} of {fit['steps']}"
-            yield [model_name(summary), recipe, steps, losses, f"{fit['length_exponent']:.2f}"]
-
-
-def _text(summaries: Summaries) -> Iterator[list[str]]:
-    for seed in range(3):
-        if summary := summaries.get(f"small-text-fit-{seed}"):
-            for arm in ("vps", "random", "reversed"):
-                comparison = summary["arms"][arm]["versus"]["baseline"]
-                label = f"seed {seed}" + f", {arm}" * (arm != "vps")
+    for name, summary in sorted(summaries.items()):
+        if account := summary.get("calibration"):
+            treatment = "scale" if account["kind"] == "scale" else "vps"
+            for arm, fit in {treatment: account, **account.get("controls", {})}.items():
+                before, after = (summary["arms"][a]["acc_fitted"]["accuracy"] for a in ("baseline", arm))
                 yield [
-                    label,
-                    str(comparison["n"]),
-                    _change(comparison["gold_logprob"], 1, 1),
-                    f"{comparison['kl']:.3f}",
+                    f"`{name}`, `{arm}`",
+                    f"{account['training_items']} + {summary['items']}",
+                    f"{fit['best_step']} of {fit['steps']}",
+                    f"{fit['validation_loss_baseline']:.3f} → {fit['validation_loss']:.3f}",
+                    f"{100 * before:.1f} → {100 * after:.1f}",
+                    f"{account['length_exponent']:.2f} → {fit['own_exponent']:.2f}",
                 ]
 
 
+def _shifts(figures: Mapping[str, Any]) -> list[str]:
+    return [f"{figures[key]:.2g}" if key in figures else "" for key in ("median_shift", "largest_shift")]
+
+
+def _rounding(summaries: Summaries) -> Iterator[list[str]]:
+    for name, label in _ROUNDINGS.items():
+        for contrast in summaries.get(name, {}).get("contrasts", ()):
+            comparison = contrast["comparison"]
+            flips = f"{comparison['acc_norm']['up']} / {comparison['acc_norm']['down']}"
+            yield [label, contrast["arm"], str(comparison["n"]), flips, *_shifts(contrast)]
+
+
+def _ties(summaries: Summaries) -> Iterator[list[str]]:
+    for row in summaries.get("small-ties", {}).get("ties", ()):
+        selection = "the same" if row["same_selection"] else "changed"
+        yield [f"{100 * row['nudge']:g}%", selection, str(row["n"]), *_shifts(row)]
+
+
+def _answer(summaries: Summaries) -> Iterator[list[str]]:
+    for heading, family in _ANSWER.items():
+        if found := family(summaries):
+            yield ["", f"**{heading}**", *[""] * (_BRIEF.count("|") - 1)]
+            yield from map(_brief_row, found)
+
+
 def tables(summaries: Summaries) -> dict[str, str]:
-    families = (findings.headline, findings.controls, findings.refinement, findings.search, findings.ablation)
-    return {family.__name__: _markdown(_COLUMNS, map(_row, family(summaries))) for family in families} | {
-        "answer": _markdown(_BRIEF, map(_brief_row, findings.headline(summaries))),
+    shift = "median shift, nats|largest shift, nats"
+    return {family.__name__: _markdown(_COLUMNS, map(_row, family(summaries))) for family in _FAMILIES} | {
+        "answer": _markdown(_BRIEF, _answer(summaries)),
         "sweeps": _markdown(
             "winner|points|worst change|its change where chosen|on the other items", _sweeps(summaries)
         ),
-        "fits": _markdown(
-            "model|fitted for|best step|validation loss|the control's length exponent", _fits(summaries)
-        ),
-        "text": _markdown("gains|n|a solution's log-probability, nats|KL a token", _text(summaries)),
+        "fits": _markdown("run and arm|items|best step|loss|accuracy|length exponent", _fits(summaries)),
+        "rounding": _markdown(f"what differs|arm|n|up / down|{shift}", _rounding(summaries)),
+        "ties": _markdown(f"strength raised by|selections|scores|{shift}", _ties(summaries)),
     }
 
 

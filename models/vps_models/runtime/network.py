@@ -15,7 +15,7 @@ from flax import struct
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from vps_jax import Patched, PolicyState, VPSConfig
+from vps_jax import Patched, PolicyState, VPSConfig, VPSError
 from vps_jax.integration import Backend, part, ready_to_decode, unembed, variables_of
 from vps_models.checkpoint.architecture import Architecture
 from vps_models.decoder.modules import Block, rms_norm
@@ -76,6 +76,8 @@ def assemble(
     model: LanguageModel, vps: Patched | None, transformed: bool = False, backward_only: bool = False
 ) -> Network:
     """Splits the model, patched or not, into blocks. `transformed` says that it will run under `vmap` or `grad`."""
+    if not isinstance(vps, Patched | None):
+        raise VPSError(f"vps is a {type(vps).__name__}; give model.patch(config), or None for the baseline")
     arch, params = model.architecture, (model.variables if vps is None else variables_of(vps))["params"]
     backend = model.backend._replace(
         batched=model.backend.batched or transformed, backward_only=backward_only

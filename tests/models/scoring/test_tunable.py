@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from vps_jax import VPSConfig
+from vps_jax import VPSConfig, VPSError
 from vps_models import load_model, score
 from vps_models.scoring import tunable as module
 from vps_models.scoring.scorer import make_requests
@@ -40,3 +40,8 @@ def test_the_gradient_is_the_same_with_little_memory_and_close_in_bfloat16(tiny,
     assert np.linalg.norm(rounded - gradient) < 0.1 * np.linalg.norm(gradient)
     monkeypatch.setattr(module, "products_fit", lambda *_: False)
     np.testing.assert_allclose(jax.grad(total)(point), gradient, atol=1e-4)
+
+
+def test_a_config_in_place_of_a_patched_model_is_refused(tiny):
+    with pytest.raises(VPSError, match=r"model\.patch"):
+        score(tiny, ITEMS, VPSConfig())
