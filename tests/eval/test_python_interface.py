@@ -196,3 +196,14 @@ print(run.table().num_rows, run.items().num_rows, run.verdict in run._repr_html_
 """
     folder = Path(__file__).parents[1] / "fixtures" / "run-v1"
     assert subprocess.check_output([sys.executable, "-c", script, folder], text=True) == "3 18 True False\n"
+
+
+def test_a_field_given_no_name_is_left_unread(tmp_path):
+    row = {"question": "Which?", "context": "Read this.", "choices": ["a", "b"], "answer": "A"}
+    data = write_lines(tmp_path / "q.jsonl", [row])
+    (whole,), (bare,) = (
+        sources.DataSource(data, field=field).load("arc", "test") for field in (None, ["context="])
+    )
+    assert "Read this." in whole.text and bare.text == "Which?"
+    with pytest.raises(VPSError, match="KEY=NAME"):
+        sources.DataSource(data, field=["context"]).load("arc", "test")

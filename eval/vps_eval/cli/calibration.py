@@ -23,7 +23,10 @@ class FitFlags:
     ] = False
     validation_data: Annotated[
         str | None,
-        Option(metavar="FILE|ID", help="The items that decide when to stop. By default a fifth, up to 300."),
+        Option(
+            metavar="FILE|ID",
+            help="The items that decide when to stop. By default the hub's validation split, or else a fifth of the items, up to 300.",
+        ),
     ] = None
     style: Annotated[
         Literal["cloze", "letter"], Option(help="For arc: score each choice's text (cloze) or its letter.")

@@ -5,9 +5,9 @@ import os
 import shlex
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from typer import Option
+from typer import Argument, Option
 
 import vps_eval
 from vps_eval.cli.flags import (
@@ -97,7 +97,12 @@ def ablate(
 
 @takes(*EVERY_RUN, PromptFlags, ClusterFlags)
 def sweep(
-    task: Task,
+    task: Annotated[
+        Literal["arc", "gsm8k", "text"],
+        Argument(
+            metavar="{arc|gsm8k}", help="arc is multiple choice, and gsm8k is problems with a short answer."
+        ),
+    ],
     grid: Grids = None,
     report_data: Annotated[
         str | None,

@@ -104,8 +104,8 @@ class DataSource:
         fields: dict[str, str] = {}
         for entry in repeated(self.field):
             if not isinstance(entry, Mapping):
-                key, _, name = (part.strip() for part in str(entry).partition("="))
-                if not (key and name):
+                key, equals, name = (part.strip() for part in str(entry).partition("="))
+                if not (key and equals):
                     raise VPSError(f"--field {entry}: write it as KEY=NAME, such as question=Problem")
                 entry = {key: name}
             fields.update(entry)
