@@ -1,7 +1,7 @@
 """Fits one arm: its gains, its scales or both, and with them its length exponent and temperature."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 
 from vps_eval.calibration.descent import Point, Problem, descend
 from vps_eval.calibration.losses import ChoiceLoss, TextLoss, padded, rounded
-from vps_eval.calibration.penalty import Penalty
+from vps_eval.calibration.penalty import Penalty, Tuning
 from vps_eval.calibration.recipe import GAIN_PER_SCALE, Recipe
 from vps_eval.experiments.passages import PassageWork
 from vps_eval.experiments.scored import ChoiceWork
@@ -19,7 +19,7 @@ from vps_eval.storage.run_folder import RunFolder
 from vps_eval.storage.run_format import Json
 from vps_jax import VPSConfig
 from vps_jax.integration import targets
-from vps_models.integration import Network, Scorer, Tunable, layer_names
+from vps_models.integration import Scorer, Tunable, layer_names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,11 +56,11 @@ class Fitting:
             values = gains if part == "gains" else 1 + gains / GAIN_PER_SCALE
             return dict(zip(layers, jnp.unstack(values), strict=True))
 
-        def network(point: Point) -> Network:
-            return tunable.network(numbers(point, "gains"), numbers(point, "scales"))
+        def tuning(point: Point) -> Tuning:
+            return numbers(point, "gains"), numbers(point, "scales")
 
         start = {part: jnp.zeros(len(layers)) for part in parts} | self.loss.start
-        problem = self._problem(tunable, network, start)
+        problem = self._problem(tunable, tuning, start)
         best, account = descend(problem, recipe.epochs, recipe.learning_rate, self.folder, name)
         gains, scales = (
             {layer: round(float(value), digits) for layer, value in numbers(best, part).items()}
@@ -71,10 +71,10 @@ class Fitting:
             fit = Fit(gains, scales, *rounded(*self.loss.scoring(best)))
             account |= {"own_exponent": fit.own_exponent, "own_temperature": fit.own_temperature}
         if self.penalty:
-            account["kl"] = self.penalty.held_out(tunable, network(best))
+            account["kl"] = self.penalty.held_out(tunable, tuning(best))
         return fit, {"gains": len(gains), "scales": len(scales), **account}
 
-    def _problem(self, tunable: Tunable, network: Any, start: Point) -> Problem:
+    def _problem(self, tunable: Tunable, tuning: Callable[[Point], Tuning], start: Point) -> Problem:
         work, loss, penalty, recipe = self.work, self.loss, self.penalty, self.recipe
         groups = tunable.steps(work.requests, range(self.split), work.batch_size)
         protected = penalty.batches(tunable, recipe.seed) if penalty else []
@@ -83,8 +83,8 @@ class Fitting:
         def training_loss(point: Point, step: int) -> jax.Array:
             epoch, at = divmod(step, len(groups))
             group = groups[np.random.default_rng([recipe.seed, epoch]).permutation(len(groups))[at]]
-            tuned = network(point)
-            losses = loss(point, tunable.scores(tuned, work.requests, group).logprobs, group.indices)
+            tuned = tuning(point)
+            losses = loss(point, tunable.scores(*tuned, work.requests, group).logprobs, group.indices)
             # Long items come in smaller batches: one divisor for all gives every item the same weight.
             total = losses.sum() * len(groups) / self.split
             if penalty:
@@ -95,8 +95,8 @@ class Fitting:
             return np.asarray(loss(point, padded(logprobs), validation), float)
 
         def validate(point: Point) -> np.ndarray:
-            tuned, found = network(point), {}
-            scorer = Scorer(work.model, tuned, work.requests, work.batch_size)
+            tuned, found = tuning(point), {}
+            scorer = Scorer(work.model, tunable.network(*tuned), work.requests, work.batch_size)
             for group in scorer.groups(validation):
                 found |= dict(zip(group.indices, scorer.read(group).logprobs.tolist(), strict=True))
             losses = losses_of(point, [found[i] for i in validation])

@@ -8,9 +8,10 @@ from vps_eval.data import fingerprint
 from vps_eval.experiments.passages import cut, window_for
 from vps_jax import VPSError
 from vps_models import LanguageModel
-from vps_models.integration import Group, Network, Tunable, assemble
+from vps_models.integration import Group, Tunable, assemble
 
 _WINDOW, _MOST_PASSAGES, _MOST_HELD_OUT = 128, 4096, 12
+Tuning = tuple[dict[str, jax.Array], dict[str, jax.Array]]  # gains and scales, by the layers' names
 
 
 class Penalty:
@@ -29,11 +30,11 @@ class Penalty:
         groups = tunable.steps(self._requests, training, None)
         return [groups[i] for i in np.random.default_rng(seed).permutation(len(groups))]
 
-    def on(self, tunable: Tunable, network: Network, groups: list[Group]) -> jax.Array:
+    def on(self, tunable: Tunable, tuning: Tuning, groups: list[Group]) -> jax.Array:
         plain = assemble(self._model, None)
-        total = sum(tunable.scores(network, self._requests, group, plain).kl.sum() for group in groups)
+        total = sum(tunable.scores(*tuning, self._requests, group, plain).kl.sum() for group in groups)
         tokens = sum(len(self._requests[i].continuations[0]) for group in groups for i in group.indices)
         return jnp.asarray(total) / tokens
 
-    def held_out(self, tunable: Tunable, network: Network) -> float:
-        return float(self.on(tunable, network, tunable.steps(self._requests, self._held_out, None)))
+    def held_out(self, tunable: Tunable, tuning: Tuning) -> float:
+        return float(self.on(tunable, tuning, tunable.steps(self._requests, self._held_out, None)))

@@ -25,7 +25,8 @@ class FitFlags:
         str | None,
         Option(
             metavar="FILE|ID",
-            help="The items that decide when to stop. By default the hub's validation split, or else a fifth of the items, up to 300.",
+            help="The items that decide when to stop. By default the hub's validation split, or else a "
+            "fifth of the items, up to 300.",
         ),
     ] = None
     style: Annotated[

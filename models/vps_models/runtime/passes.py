@@ -53,7 +53,7 @@ class _Step(NamedTuple):
 
 
 @jax.jit
-def _embed(ends: Ends, inputs: Inputs) -> tuple[Array, Layout]:
+def embed(ends: Ends, inputs: Inputs) -> tuple[Array, Layout]:
     layout = lay_out(ends.arch, inputs.positions, inputs.branches, inputs.sequences)
     return by_rows((ends.table[inputs.ids], layout), ends.mesh)
 
@@ -94,7 +94,7 @@ _run_block = jax.jit(_block, static_argnames="step", donate_argnames="cache")
 
 
 @partial(jax.jit, static_argnames=("step", "keep_products"))
-def _run_block_to_differentiate(
+def run_block_to_differentiate(
     block: Plain | Patched, x: Array, layout: Layout, step: _Step, keep_products: bool
 ) -> Array:
     """The backward pass recomputes the block, so only its input is kept, and on request its matrix products."""
@@ -106,7 +106,7 @@ def _run_block_to_differentiate(
     return jax.checkpoint(run, policy=policy)(block, x)
 
 
-def _step(network: Network, inputs: Inputs, keep: bool) -> _Step:
+def step_of(network: Network, inputs: Inputs, keep: bool) -> _Step:
     keep = keep and network.stats == "prompt"
     return _Step(inputs.tail, inputs.slots, keep, network.ends.backend.platform, network.ends.mesh)
 
@@ -115,7 +115,7 @@ def forward(
     network: Network, inputs: Inputs, past: Sequence[Past] | None = None, keep: bool = False
 ) -> tuple[Float[Array, "B T D"], list[Past]]:
     """The last hidden states, and each block's past: the one given, which is consumed, or else this call's own."""
-    (x, layout), step, pasts = _embed(network.ends, inputs), _step(network, inputs, keep), []
+    (x, layout), step, pasts = embed(network.ends, inputs), step_of(network, inputs, keep), []
     for i, block in enumerate(network.blocks):
         cache, kept = (None, None) if past is None else past[i]
         x, own = _run_block(block, x, layout, cache, kept, None, step)
@@ -127,17 +127,15 @@ def hidden_states(
     network: Network, inputs: Inputs, prefix: Sequence[KV] | None = None
 ) -> Float[Array, "B T D"]:
     """The last hidden states alone. `prefix` has each block's keys and values of what comes before every row."""
-    (x, layout), step = _embed(network.ends, inputs), _step(network, inputs, False)
+    (x, layout), step = embed(network.ends, inputs), step_of(network, inputs, False)
     for i, block in enumerate(network.blocks):
         x, _ = _run_block(block, x, layout, None, None, None if prefix is None else prefix[i], step)
     return x
 
 
-def hidden_states_to_differentiate(
-    network: Network, inputs: Inputs, keep_products: bool = False
-) -> Float[Array, "B T D"]:
-    """`hidden_states`, with every block rematerialised. `keep_products` spends memory to save a third of the work."""
-    (x, layout), step = _embed(network.ends, inputs), _step(network, inputs, False)
+def hidden_states_to_differentiate(network: Network, inputs: Inputs) -> Float[Array, "B T D"]:
+    """`hidden_states`, with every block rematerialised."""
+    (x, layout), step = embed(network.ends, inputs), step_of(network, inputs, False)
     for block in network.blocks:
-        x = _run_block_to_differentiate(block, x, layout, step, keep_products)
+        x = run_block_to_differentiate(block, x, layout, step, False)
     return x

@@ -65,7 +65,10 @@ _read = jax.jit(jax.checkpoint(_add_reads))
 _read_keeping_logits = jax.jit(_add_reads)
 
 
-def _read_all(ends: Ends, hidden: Array, reference: Array | None, batch: Batch, keep: bool = False) -> Scores:
+def read_hidden(
+    ends: Ends, hidden: Array, reference: Array | None, batch: Batch, keep: bool = False
+) -> Scores:
+    """Scores from the last hidden states. With `keep`, a backward pass has the logits without recomputing them."""
     rows, width = len(batch.inputs.positions) * batch.inputs.slots, batch.reads[0].targets.shape[-1]
     totals = Scores(*(np.zeros(shape, np.float32) for shape in [(rows, width)] * 2 + [rows] * 2))  # type: ignore[arg-type]
     for reads in batch.reads:
@@ -77,12 +80,9 @@ def read(
     network: Network, batch: Batch, reference: Array | None = None, prefix: Sequence[KV] | None = None
 ) -> Scores:
     """Scores one batch. `reference` is another network's `hidden_states`, for the KL divergence."""
-    return _read_all(network.ends, hidden_states(network, batch.inputs, prefix), reference, batch)
+    return read_hidden(network.ends, hidden_states(network, batch.inputs, prefix), reference, batch)
 
 
-def read_to_differentiate(
-    network: Network, batch: Batch, reference: Array | None = None, keep_products: bool = False
-) -> Scores:
+def read_to_differentiate(network: Network, batch: Batch) -> Scores:
     """`read` for use under `jax.grad`: memory holds one block's activations and one chunk of logits."""
-    hidden = hidden_states_to_differentiate(network, batch.inputs, keep_products)
-    return _read_all(network.ends, hidden, reference, batch, keep_products and len(batch.reads) == 1)
+    return read_hidden(network.ends, hidden_states_to_differentiate(network, batch.inputs), None, batch)

@@ -5,51 +5,60 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-from jaxtyping import Array
 
 from vps_jax import Patched, VPSConfig
 from vps_jax.integration import anonymous
 from vps_models.decoder.modules import FACTOR
 from vps_models.model import LanguageModel
+from vps_models.runtime.backward import tuned_hidden_states
 from vps_models.runtime.memory import products_fit
 from vps_models.runtime.network import Network, Plain, assemble
 from vps_models.runtime.passes import hidden_states
 from vps_models.runtime.shapes import rows_for
 from vps_models.scoring.packing import pack
 from vps_models.scoring.planning import Group, plan, plan_by_length
-from vps_models.scoring.reading import Scores, read_to_differentiate
+from vps_models.scoring.reading import Scores, read_hidden
 from vps_models.scoring.requests import Request
 
 _STEP_TOKENS = 384  # the same on every device, so that a recipe means the same everywhere
 _MOST_READS = 192
-Numbers = Mapping[str, Array]
+Numbers = Mapping[str, Any]  # by the layers' names
+
+
+def _tuned(block: Plain | Patched, numbers: tuple[Numbers, Numbers]) -> Plain | Patched:
+    gains, scales = numbers
+
+    def leaf(path: Sequence[Any], value: Any) -> Any:
+        keys = [key.key for key in path if isinstance(key, jax.tree_util.DictKey)]
+        return scales.get("/".join(keys[-3:-1]), value) if keys[-1:] == [FACTOR] else value
+
+    block = jax.tree.map_with_path(leaf, block)
+    if isinstance(block, Plain):
+        return block
+    return dataclasses.replace(block, config=anonymous(block.config, {**block.config.gains, **gains}))
 
 
 class Tunable:
-    """A model, with VPS or without, whose gains and scales are arguments. Only a scaled model has scales."""
+    """A model, with VPS or without, whose gains and scales are arguments. Only a scaled model has scales.
+
+    Both are given by the layers' full names, and replace those of the config and the model.
+    """
 
     def __init__(self, model: LanguageModel, config: VPSConfig | None) -> None:
         self._model = model
         self._network = assemble(model, config and model.patch(config), transformed=True, backward_only=True)
 
+    def _by_block(self, gains: Numbers, scales: Numbers) -> list[tuple[Numbers, Numbers]]:
+        def inside(numbers: Numbers, prefix: str) -> Numbers:
+            return {name.removeprefix(prefix): n for name, n in numbers.items() if name.startswith(prefix)}
+
+        prefixes = (f"layers_{i}/" for i in range(len(self._network.blocks)))
+        return [(inside(gains, prefix), inside(scales, prefix)) for prefix in prefixes]
+
     def network(self, gains: Numbers, scales: Numbers) -> Network:
-        """Both are by the layers' full names, and replace those of the config and the model."""
-
-        def tuned(block: Plain | Patched, prefix: str) -> Plain | Patched:
-            def leaf(path: Sequence[Any], value: Any) -> Any:
-                keys = [key.key for key in path if isinstance(key, jax.tree_util.DictKey)]
-                if keys[-1:] == [FACTOR]:
-                    return scales.get(prefix + "/".join(keys[-3:-1]), value)
-                return value
-
-            block = jax.tree.map_with_path(leaf, block)
-            if isinstance(block, Plain):
-                return block
-            own = {name: gains.get(prefix + name, gain) for name, gain in block.config.gains.items()}
-            return dataclasses.replace(block, config=anonymous(block.config, own))
-
-        blocks = tuple(tuned(block, f"layers_{i}/") for i, block in enumerate(self._network.blocks))
-        return dataclasses.replace(self._network, blocks=blocks)
+        """For scoring without a gradient."""
+        blocks = map(_tuned, self._network.blocks, self._by_block(gains, scales))
+        return dataclasses.replace(self._network, blocks=tuple(blocks))
 
     def steps(
         self, requests: Sequence[Request], indices: Sequence[int], batch_size: int | None
@@ -60,7 +69,12 @@ class Tunable:
         return plan(self._model, requests, batch_size, indices, tokens=_STEP_TOKENS)
 
     def scores(
-        self, network: Network, requests: Sequence[Request], group: Group, against: Network | None = None
+        self,
+        gains: Numbers,
+        scales: Numbers,
+        requests: Sequence[Request],
+        group: Group,
+        against: Network | None = None,
     ) -> Scores:
         """A row for each of the group's requests and then rows of zeros. The KL is from the network `against`."""
         shape = group.shape
@@ -68,4 +82,7 @@ class Tunable:
         reads = min(shape.rows * (shape.tail + shape.slots), _MOST_READS) if roomy else None
         batch = pack(self._model, [requests[i] for i in group.indices], shape, reads_at_once=reads)
         reference = None if against is None else hidden_states(against, batch.inputs)
-        return read_to_differentiate(network, batch, reference, keep_products=roomy)
+        hidden = tuned_hidden_states(
+            self._network, _tuned, self._by_block(gains, scales), batch.inputs, roomy
+        )
+        return read_hidden(self._network.ends, hidden, reference, batch, keep=roomy and len(batch.reads) == 1)

@@ -18,8 +18,8 @@ def total_of(model, config):
     (group,) = tunable.steps(requests, range(2), None)
 
     def total(numbers):
-        network = tunable.network({UP: numbers[0]}, {UP: numbers[1], QUERY: numbers[2]})
-        return tunable.scores(network, requests, group).logprobs.sum()
+        gains, scales = {UP: numbers[0]}, {UP: numbers[1], QUERY: numbers[2]}
+        return tunable.scores(gains, scales, requests, group).logprobs.sum()
 
     return total
 
