@@ -84,7 +84,7 @@ def calibrate(
     style: str = "cloze",
     objective: str | None = None,
     epochs: int | None = None,
-    learning_rate: float = 0.03,
+    learning_rate: float | None = None,
     bound: float | None = None,
     kl_data: str | Path | None = None,
     kl: float | None = None,
@@ -105,6 +105,7 @@ def calibrate(
         objective: for `arc`. `acc_fitted`, the default, fits the length exponent; `acc_norm` fixes it at 1 and
             `acc` at 0.
         epochs: the most passes over the training items, by default 4.
+        learning_rate: Adam's first step size, by default 0.04.
         bound: no gain exceeds this in size, by default 4, and no scale differs from 1 by more than an eighth of it.
         kl_data: a plain text on which the model's predictions should not change.
         kl: the weight of that penalty, by default 1.

@@ -1,9 +1,11 @@
 """Adam with a schedule and a stopping rule. It saves every step, so an interrupted fit ends as a whole one would.
 
-The learning rate warms up, and then holds for as long as each check finds the validation loss lower than before
-by more than its standard error. Then it cools down to zero. The point with the least validation loss is kept.
+A fit goes in rounds. In each, the learning rate falls to zero, and only then is the validation loss checked: at a
+full rate the loss jitters by more than it falls. Another round follows if the last lowered it by more than its
+standard error. The point with the least validation loss is kept.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +20,7 @@ from vps_eval.storage.run_format import Json
 from vps_jax import VPSError
 
 Point = dict[str, jax.Array]
-_WARM_UP, _COOL_DOWN, _CHECK_EVERY, _FEWEST_BETWEEN_CHECKS = 8, 48, 64, 16  # steps
+_SHORTEST_ROUND, _LONGEST_ROUND = 16, 128  # steps
 
 
 class Problem(NamedTuple):
@@ -42,13 +44,14 @@ def descend(
 ) -> tuple[Point, Json]:
     """The best point, and an account of the fit. `name` labels its progress and its file in the folder."""
     most = epochs * problem.steps_per_epoch
-    warm_up, cool_down = min(_WARM_UP, most // 8), min(_COOL_DOWN, most // 4)
-    every = min(_CHECK_EVERY, max(problem.steps_per_epoch, _FEWEST_BETWEEN_CHECKS))
+    rounds_per_epoch = math.ceil(problem.steps_per_epoch / _LONGEST_ROUND)
+    length = max(_SHORTEST_ROUND, math.ceil(problem.steps_per_epoch / rounds_per_epoch))
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
     blank = (problem.start, optimizer.init(problem.start))
     state = (folder and folder.load_state(name)) or {
         "step": 0,
         "end": most,
+        "plateau": False,
         "current": listed(blank),
         "best": listed(problem.start),
         "best_losses": problem.start_losses.tolist(),
@@ -60,18 +63,19 @@ def descend(
             gradient = problem.gradient(point, step)
             finite(sum(float(leaf.sum()) for leaf in gradient.values()))
             direction, moments = optimizer.update(gradient, moments)
-            share = min(1, (step + 1) / (warm_up + 1), (state["end"] - step) / (cool_down + 1))
+            finished = step // length
+            first, last = finished * length, min(most, (finished + 1) * length)
+            share = (last - step) / (last - first) / math.sqrt(finished + 1)
             point = {key: point[key] - learning_rate * share * direction[key] for key in point}
             state |= {"step": (step := step + 1), "current": listed((point, moments))}
-            holding = step < state["end"] - cool_down
-            if step == state["end"] or (holding and step % every == 0):
+            if step == last:
                 losses = problem.validate(point)
                 fall = np.array(state["best_losses"]) - losses
                 state["checks"].append([step, finite(float(losses.mean()))])
                 if fall.mean() > 0:
                     state |= {"best": listed(point), "best_losses": losses.tolist()}
-                if holding and not _beyond_noise(fall):
-                    state["end"] = step + cool_down
+                if not _beyond_noise(fall):
+                    state |= {"end": step, "plateau": True}
             if folder:
                 folder.save_state(name, state)
             show(step)
@@ -79,7 +83,7 @@ def descend(
     account = {
         "steps": state["step"],
         "best_step": best_step,
-        "stopped_by": "epochs" if state["end"] == most else "plateau",
+        "stopped_by": "plateau" if state["plateau"] else "epochs",
         "validation_loss_baseline": state["checks"][0][1],
         "validation_loss": least,
         "checks": state["checks"],

@@ -67,8 +67,8 @@ def fit(
                 summary["warnings"].append(
                     f"{arm}: no step lowered the validation loss, so the fit changes nothing"
                 )
-            elif figures["stopped_by"] == "epochs" and figures["best_step"] == figures["steps"]:
-                summary["warnings"].append(f"{arm}: its last step was its best; more --epochs may gain more")
+            elif figures["stopped_by"] == "epochs":
+                summary["warnings"].append(f"{arm}: the loss was still falling; more --epochs may gain more")
         return runner.finish(summary, list(summary["arms"])), settings
 
 

@@ -20,7 +20,7 @@ class Recipe:
     kind: str = "vps"
     objective: str = "acc_fitted"
     epochs: int = 4
-    learning_rate: float = 0.03
+    learning_rate: float = 0.04
     bound: float = 4.0
     seed: int = 0
     kl: float = 0.0

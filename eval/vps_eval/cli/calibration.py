@@ -39,7 +39,9 @@ class FitFlags:
     epochs: Annotated[
         int | None, Option(min=1, max=1000, help="The most passes over the training items. By default 4.")
     ] = None
-    learning_rate: Annotated[float, Option(min=1e-9, max=10, help="Adam's largest step size.")] = 0.03
+    learning_rate: Annotated[
+        float | None, Option(min=1e-9, max=10, help="Adam's first step size. By default 0.04.")
+    ] = None
     bound: Annotated[
         float | None,
         Option(

@@ -21,24 +21,23 @@ def squared(point):
     return (float(point["x"]) - TARGETS) ** 2
 
 
-def test_a_fit_cools_down_once_the_loss_stops_falling():
-    x, account = run(lambda x: x - 1, squared)
+def test_a_fit_stops_after_the_first_round_that_gains_no_more_than_noise():
+    x, account = run(lambda x: x - 1, squared, rate=0.1)
     assert x == pytest.approx(1, abs=0.05) and account["stopped_by"] == "plateau"
-    assert [step for step, _ in account["checks"]] == [0, 64, 128, 176]
+    assert [step for step, _ in account["checks"]] == [0, 64, 128]
 
 
 def test_a_fit_goes_on_while_the_loss_falls_and_its_steps_follow_the_schedule():
     seen = []
     _, account = run(lambda x: seen.append(float(x)) or -jnp.ones(()), lambda p: TARGETS - float(p["x"]), 3)
     assert (account["steps"], account["best_step"], account["stopped_by"]) == (192, 192, "epochs")
-    steps = np.diff(seen)
-    assert (np.diff(steps[:9]) > 0).all() and (np.diff(steps[-45:]) < 0).all() and steps[-1] < 0.002
-    np.testing.assert_allclose(steps[9:140], 0.03, rtol=1e-3)
+    rates = np.outer(0.03 / np.sqrt([1, 2, 3]), np.arange(64, 0, -1) / 64).ravel()
+    np.testing.assert_allclose(np.diff(seen), rates[:-1], atol=1e-5)
 
 
 def test_a_fit_that_only_harms_the_validation_items_keeps_its_start():
     x, account = run(lambda x: x + 5, squared)
-    assert (x, account["best_step"], account["steps"]) == (0, 0, 112)
+    assert (x, account["best_step"], account["steps"]) == (0, 0, 64)
 
 
 def test_a_loss_that_is_not_finite_is_refused():
