@@ -95,7 +95,8 @@ class Fitting:
             return np.asarray(loss(point, padded(logprobs), validation), float)
 
         def validate(point: Point) -> np.ndarray:
-            tuned, found = tuning(point), {}
+            found: dict[int, list[float]] = {}
+            tuned = tuning(point)
             scorer = Scorer(work.model, tunable.network(*tuned), work.requests, work.batch_size)
             for group in scorer.groups(validation):
                 found |= dict(zip(group.indices, scorer.read(group).logprobs.tolist(), strict=True))

@@ -100,7 +100,7 @@ def _decide(
 
 
 def _as_control(runner: Runner, name: str, index: int, scoring: Scoring) -> Record:
-    record = runner.records[BASELINE, runner.work.questions[index].id] | {"arm": name}
+    record: Record = runner.records[BASELINE, runner.work.questions[index].id] | {"arm": name}
     if not record["logprobs"]:
         return record
     letter, right, scores = _decide(runner, index, record["logprobs"], scoring)

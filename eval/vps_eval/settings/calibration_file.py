@@ -105,7 +105,8 @@ def calibration_text(values: Mapping[str, Any], calibration: Calibration) -> str
 
     digests = "\n".join([*textwrap.wrap(calibration.fitted_on, 102), ""])
     record = dataclasses.asdict(calibration) | {"fitted_on": tomlkit.string(digests, multiline=True)}
-    record["controls"] = {name: _filled(fit) for name, fit in record["controls"].items()}
+    fits = dataclasses.asdict(calibration)["controls"]
+    record["controls"] = {name: _filled(fit) for name, fit in fits.items()}
     left_out = ("gains", "scales", *calibration.functions)
     settings = {key: value for key, value in values.items() if value is not None and key not in left_out}
     tables = {"gains": values["gains"], "scales": values.get("scales"), "calibration": _filled(record)}

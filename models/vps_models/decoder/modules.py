@@ -31,7 +31,8 @@ def _project(x: Array, backend: Backend, features: int, use_bias: bool, name: st
     y = layer(x)
     if not layer.has_variable("params", FACTOR):
         return y
-    factor, bias = layer.get_variable("params", FACTOR), layer.get_variable("params", "bias", 0.0)
+    factor: Array = layer.get_variable("params", FACTOR)
+    bias = layer.get_variable("params", "bias", 0.0)
     return (factor * y + (1 - factor) * bias).astype(y.dtype)
 
 

@@ -46,7 +46,8 @@ class Tunable:
 
     def __init__(self, model: LanguageModel, config: VPSConfig | None) -> None:
         self._model = model
-        self._network = assemble(model, config and model.patch(config), transformed=True, backward_only=True)
+        vps = None if config is None else model.patch(config)
+        self._network = assemble(model, vps, transformed=True, backward_only=True)
 
     def _by_block(self, gains: Numbers, scales: Numbers) -> list[tuple[Numbers, Numbers]]:
         def inside(numbers: Numbers, prefix: str) -> Numbers:
