@@ -170,7 +170,7 @@ def test_compare_pairs_arms_on_common_items_whatever_their_ids(vps, tiny, arc, t
     assert rows["B:baseline"]["kl"] < 1e-6 < rows["B:big"]["kl"]
     differences = {d["key"]: (d["a"], d["b"]) for d in result.summary["compared"]["differences"]}
     assert differences.keys() == {"arms.vps / big.gain", "data.items", "data.fingerprint"}
-    assert succeeded(vps("compare", a.path, b.path)).endswith(result.verdict + "\n")
+    assert succeeded(vps("compare", a.path, b.path)).startswith(result.verdict + "\n")
     assert result.verdict in vps_eval.report(result, tmp_path / "c.html").read_text()
     (b.path / "summary.json").unlink()
     assert "unfinished" in refused(vps("compare", a.path, b.path))
