@@ -44,7 +44,7 @@ Grids = Annotated[
 ]
 NEXT_STEPS = (
     "generate --model demo --prompt 'What is a prime?' --set gamma=1",
-    "eval arc --model demo --limit 200 --out runs/first",
+    "eval arc --model demo --subset ARC-Easy --limit 200 --out runs/try",
     "settings",
 )
 EVERY_RUN = (ModelFlags, RunFlags, MethodFlags, DataFlags)
