@@ -52,9 +52,13 @@ class _Count(Activity):
     def status(self) -> str:
         parts = [f"{int(100 * self.position / max(1, self.total))}%"]
         parts += [f"{self.done} of {self.total} done"] * (self.total > 1)
-        if self._seconds < _BASIS:
+        if self._first is None or self._seconds < _BASIS:
             return ", ".join([*parts, super().status()])
         left = max(1, (self.total - self.position) * self._seconds / self._work)
+        if monotonic() - self._first - self._seconds > max(
+            left, INTERVAL
+        ):  # it is overdue, as when compiling
+            return ", ".join([*parts, super().status()])
         return ", ".join([*parts, f"{duration(self.seconds())} so far, about {duration(left)} left"])
 
 

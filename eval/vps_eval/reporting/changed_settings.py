@@ -49,6 +49,8 @@ def changed_settings(settings: Mapping[str, Any], fitted: bool = False) -> dict[
         # Fixing one turns its adaptation off, and while that is on it is not read.
         if changed.pop(f"adaptive_{key}", True) is False:
             changed[key] = settings[key]
+    if set(changed.get("targets", ())) == set(PROJECTIONS):  # the default, spelt out
+        del changed["targets"]
     unread = {"max_rank", *(() if settings.get("refine") else _REFINEMENT)}
     phrases = {key: _phrase(key, changed[key], fitted) for key in settings if key in changed.keys() - unread}
     return dict(sorted(phrases.items(), key=lambda entry: "=" in entry[1]))
@@ -57,8 +59,6 @@ def changed_settings(settings: Mapping[str, Any], fitted: bool = False) -> dict[
 def _phrase(key: str, value: Any, fitted: bool) -> str:
     if key == "refine":
         return _GUIDES[value]
-    if key == "targets" and set(value) == set(PROJECTIONS):
-        return "targets=all seven projections"
     if not isinstance(value, Mapping):
         return f"{key}={as_typed(value)}"
     if "function" in value:

@@ -49,6 +49,15 @@ def test_there_is_no_estimate_until_there_is_a_speed(wait, capsys):
         assert capsys.readouterr().err == "vps: done in 2 min\n"
 
 
+def test_an_estimate_that_has_run_out_is_withdrawn(wait):
+    with progress_bar("vps", 10) as show:
+        show(1)
+        wait(40)
+        show(5)
+        assert wait(20).endswith("about 50 s left\n")
+        assert wait(40).endswith("no estimate of the time left yet\n")
+
+
 @pytest.mark.parametrize("told", [0, 900])
 def test_a_resumed_run_counts_only_new_work(wait, told):
     with progress_bar("vps", 1000, told) as show:
