@@ -21,7 +21,7 @@ from vps_eval.storage.run_folder import write_atomically
 from vps_eval.storage.run_format import CALIBRATION, Json, Run
 from vps_jax import VPSError
 
-_NO_TEST = "These items decided when to stop, so test the calibration on others with vps eval."
+_NO_TEST = "These items decided when to stop; test it on others with vps eval."
 
 
 def fit(

@@ -9,6 +9,7 @@ from vps_eval.data import Question
 from vps_eval.settings.calibration_file import Calibration
 from vps_eval.settings.keywords import check_choice
 from vps_eval.settings.values import Settings
+from vps_eval.statistics.attribution import FITTED_ON
 from vps_eval.statistics.summary import ArmInfo
 from vps_jax import Patched, VPSError
 from vps_jax.integration import targets
@@ -55,7 +56,7 @@ class Arm:
             fitted = ["gains"] * self.settings.uses_vps + ["scales"] * bool(self.settings.scales)
             if seen := len(fitted_on([self], questions)):
                 notes.append(
-                    f"its {fitted[0]} were fitted on {seen} of these {len(questions)} items, labels included"
+                    f"its {fitted[0]} {FITTED_ON} {seen} of these {len(questions)} items, labels included"
                 )
         oracle = self.refine == "gold"
         return ArmInfo(

@@ -6,6 +6,7 @@ from typing import Any
 from vps_eval.statistics.paired import ALPHA
 
 LENGTH_CONTROL, FITTED_SCALE, FITTED_RANDOM = "length_temperature", "fitted_scale", "fitted_random"
+FITTED_ON = "were fitted on"  # in the note of an arm whose fit has seen the items
 
 
 def kind_of(control: str) -> str:

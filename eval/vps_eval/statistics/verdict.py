@@ -3,11 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
-from vps_eval.statistics.attribution import LENGTH_CONTROL, kind_of, lead, own_controls, thanks_to_vps
+from vps_eval.statistics.attribution import (
+    FITTED_ON,
+    LENGTH_CONTROL,
+    kind_of,
+    lead,
+    own_controls,
+    thanks_to_vps,
+)
 from vps_eval.statistics.paired import ALPHA
 from vps_eval.statistics.perplexity import FEWEST_PASSAGES, LOSS
 
 Summary = dict[str, Any]  # the contents of summary.json
+_SEEN = "on items that its fit has seen, which is no test"
 
 
 def arm_label(summary: Summary, name: str) -> str:
@@ -127,7 +135,12 @@ def verdict_for(summary: Summary) -> tuple[str, str]:
     losses = [name for name in fair if _better(summary) * direction(_test(summary, name)) < 0]
     if gains:
         best = _leading(summary)
-        if doubt := _doubt(summary, best):
+        if (doubt := _doubt(summary, best)) == _SEEN:
+            outcome, sentence = (
+                "unattributed",
+                f"Better than the baseline, but {doubt}: {_effect(summary, best)}",
+            )
+        elif doubt:
             outcome, sentence = "unattributed", f"Not shown to help: {_effect(summary, best)}, but {doubt}"
         elif answers:
             outcome = "helps" if answers["thanks_to_vps"] == "yes" else "unattributed"
@@ -205,6 +218,8 @@ def _doubt(summary: Summary, name: str) -> str | None:
                 return f"it does measurably worse than the control {arm_label(summary, control)}"
             if sign == 0:
                 return f"it does not measurably beat the control {arm_label(summary, control)}"
+    if any(FITTED_ON in note for note in arm["notes"]):
+        return _SEEN
     if arm["notes"]:
         return "it has a caveat, given in the warnings"
     if arm["errors"]:

@@ -56,3 +56,11 @@ def test_a_doubtful_gain_is_not_credited_even_if_it_beats_the_fitted_controls(do
     summary = judged(right, **doubt) if "notes" in doubt else judged(right | doubt)
     assert summary["outcome"] == "unattributed" and summary["verdict"].startswith("Not shown to help")
     assert summary["answers"]["better_than_baseline"] == summary["answers"]["thanks_to_vps"] == "not_shown"
+
+
+def test_a_gain_on_items_of_the_fit_is_said_and_not_credited():
+    summary = judged(
+        {"baseline": 100, "vps": 150}, notes=("its gains were fitted on 200 of these 200 items",)
+    )
+    assert summary["outcome"] == "unattributed" and summary["answers"]["better_than_baseline"] == "not_shown"
+    assert summary["verdict"].startswith("Better than the baseline, but on items that its fit has seen")
