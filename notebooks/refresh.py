@@ -6,8 +6,8 @@ import sys
 import nbformat
 from nbclient import NotebookClient
 
-# A run shows its first question, and then counts the items of each arm.
-_PROGRESS = re.compile(r"(Question (?s:.*?)\nGold answer: .*\n)?(.+: \d+/\d+\n)*")
+# A run shows its first question, and long work says how long it has taken.
+_PROGRESS = re.compile(r"(Question (?s:.*?)\nGold answer: .*\n|.+ so far, .+\n|.+: done in .+\n)*")
 
 
 def execute(notebook: nbformat.NotebookNode) -> None:

@@ -20,7 +20,7 @@ def plots(summaries: Summaries) -> dict[str, Figure]:
     """Each plot whose runs are there, by the name of its file."""
     drawn = {}
     if found := findings.calibration(summaries):
-        groups = {"Against the baseline": found, "VPS against a fit without it": findings.cause(summaries)}
+        groups = {"Against the baseline": found, "VPS against its controls": findings.cause(summaries)}
         drawn["calibration"] = _changes(groups, "change in ARC-Easy accuracy, points")
     if found := [finding for finding in findings.gsm8k(summaries) if finding.versus == "baseline"]:
         drawn["gsm8k"] = _changes({"Against the baseline": found}, "change in GSM8K accuracy, points")
