@@ -50,7 +50,6 @@ def descend(
     blank = (problem.start, optimizer.init(problem.start))
     state = (folder and folder.load_state(name)) or {
         "step": 0,
-        "end": most,
         "plateau": False,
         "current": listed(blank),
         "best": listed(problem.start),
@@ -59,7 +58,7 @@ def descend(
     }
     point, moments = restored(state["current"], blank)
     with progress_bar(f"fitting {name} (it may stop sooner)", most, state["step"]) as show:
-        while (step := state["step"]) < state["end"]:
+        while (step := state["step"]) < most and not state["plateau"]:
             gradient = problem.gradient(point, step)
             finite(sum(float(leaf.sum()) for leaf in gradient.values()))
             direction, moments = optimizer.update(gradient, moments)
@@ -74,8 +73,7 @@ def descend(
                 state["checks"].append([step, finite(float(losses.mean()))])
                 if fall.mean() > 0:
                     state |= {"best": listed(point), "best_losses": losses.tolist()}
-                if not _beyond_noise(fall):
-                    state |= {"end": step, "plateau": True}
+                state["plateau"] = not _beyond_noise(fall)
             if folder:
                 folder.save_state(name, state)
             show(step)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from vps_eval.data import Question, describe_question
-from vps_eval.experiments.generated import prompt_ids
+from vps_eval.experiments.generated import prompt_ids, solution_request
 from vps_eval.experiments.passages import PassageWork, cut, window_for
 from vps_eval.experiments.scored import ChoiceWork
 from vps_eval.experiments.sources import DataSource, Model, ModelSource
@@ -15,7 +15,6 @@ from vps_eval.tasks import ARC, GSM8K
 from vps_eval.tasks.gsm8k import is_number
 from vps_jax import VPSError
 from vps_models import LanguageModel
-from vps_models.integration import Request, check_request
 
 _MOST_VALIDATION = 300  # enough to see the loss fall; the rest is worth more as training data
 
@@ -34,9 +33,7 @@ class SolutionWork(PassageWork):
                     f"item {question.id!r} has no worked solution to fit on; give answers that end in '#### ANSWER'"
                 )
             prompt = prompt_ids(tokenizer, self._task, question, False if tokenizer.thinks else None)
-            text = ("" if self._task.chat else " ") + self._task.solution(question)
-            requests[question] = Request(prompt, [tokenizer.encode_continuation("", text)[1]])
-            check_request(model, f"item {question.id!r}", requests[question])
+            requests[question] = solution_request(model, self._task, question, prompt)
         super().__init__(model, requests, 0, batch_size)
 
     def describe(self) -> dict[str, Any]:

@@ -76,6 +76,14 @@ def prompt_ids(tokenizer: Tokenizer, task: GSM8K, question: Question, think: boo
     return tokenizer.encode(task.prompt(question))
 
 
+def solution_request(model: LanguageModel, task: GSM8K, question: Question, prompt: list[int]) -> Request:
+    """The worked solution, to be scored after `prompt`."""
+    text = ("" if task.chat else " ") + task.solution(question)
+    request = Request(prompt, [model.tokenizer.encode_continuation("", text)[1]])
+    check_request(model, f"item {question.id!r}", request)
+    return request
+
+
 def check_golds(questions: Sequence[Question]) -> None:
     for question in questions:
         try:
@@ -125,11 +133,7 @@ class AnswerWork:
         return list(self._jobs[index].prompt)
 
     def _solution(self, index: int) -> Request:
-        question = self.questions[index]
-        text = ("" if self.task.chat else " ") + self.task.solution(question)
-        request = Request(self._direct_prompt(index), [self.model.tokenizer.encode_continuation("", text)[1]])
-        check_request(self.model, f"item {question.id!r}", request)
-        return request
+        return solution_request(self.model, self.task, self.questions[index], self._direct_prompt(index))
 
     def describe(self) -> dict[str, Any]:
         return {

@@ -11,12 +11,12 @@ from vps_eval.reporting.table_parts import (
     Table,
     against,
     change_text,
-    kind_of,
     pairs,
     references,
     row_label,
     twins,
 )
+from vps_eval.statistics.attribution import LENGTH_CONTROL, kind_of
 from vps_eval.statistics.verdict import Summary, is_text, p_text
 
 
@@ -88,7 +88,7 @@ def _idle(summary: Summary, name: str) -> bool:
     arm = summary["arms"][name]
     test = arm["versus"].get(summary["baseline"], {}).get(summary["primary_metric"], {})
     unmoved = test.get("up") == test.get("down") == 0
-    return arm["role"] == "control" and kind_of(name) == "length_temperature" and unmoved
+    return arm["role"] == "control" and kind_of(name) == LENGTH_CONTROL and unmoved
 
 
 def _two_runs(summary: Summary) -> Table:

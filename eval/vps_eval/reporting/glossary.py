@@ -2,7 +2,7 @@
 
 import re
 
-from vps_eval.reporting.table_parts import kind_of
+from vps_eval.statistics.attribution import kind_of
 from vps_eval.statistics.verdict import Summary, is_text
 
 _MEASURES = {

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from vps_eval.reporting.changed_settings import changed_settings
-from vps_eval.reporting.table_parts import counted, kind_of, run_facts, setting_text
+from vps_eval.reporting.table_parts import counted, run_facts, setting_text
+from vps_eval.statistics.attribution import FITTED_RANDOM, FITTED_SCALE, LENGTH_CONTROL, kind_of
 from vps_eval.statistics.verdict import Summary, arm_label
 
 _NAMED = 4  # arms or differences, beyond which a heading only counts them
@@ -13,7 +14,7 @@ _NAMED = 4  # arms or differences, beyond which a heading only counts them
 def changes_of(summary: Summary, name: str) -> dict[str, str]:
     """The phrases of `changed_settings` for one arm."""
     run = run_facts(summary)
-    signs = ("calibration", "length_temperature", "fitted_scale", "fitted_random")
+    signs = ("calibration", LENGTH_CONTROL, FITTED_SCALE, FITTED_RANDOM)
     fitted = any(kind_of(key) in signs for key in (*summary, *run, *summary["arms"]))
     return changed_settings(run.get("arms", {}).get(name, {}), fitted)
 

@@ -42,11 +42,6 @@ def counted(summary: Summary, kind: str = "") -> str:
     return f"{summary['items']:,} {kind}{item_noun(summary)}{'s' * (summary['items'] != 1)}"
 
 
-def kind_of(name: str) -> str:
-    """`random` for the control `mine/random`, and for `B:random` in a comparison."""
-    return re.split("[/:]", name)[-1]
-
-
 def references(summary: Summary) -> list[str]:
     """The arms that others were tested against, the baseline first."""
     arms = summary["arms"]

@@ -1,5 +1,6 @@
 """A calibration's second question: is its gain thanks to VPS, or would any fitted numbers have done as well?"""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,9 +10,9 @@ LENGTH_CONTROL, FITTED_SCALE, FITTED_RANDOM = "length_temperature", "fitted_scal
 FITTED_ON = "were fitted on"  # in the note of an arm whose fit has seen the items
 
 
-def kind_of(control: str) -> str:
-    """Among several treatments, a control is called `ARM/KIND`."""
-    return control.rpartition("/")[2]
+def kind_of(name: str) -> str:
+    """`random` for the control `mine/random`, and for `B:random` in a comparison."""
+    return re.split("[/:]", name)[-1]
 
 
 def own_controls(summary: Mapping[str, Any], name: str) -> dict[str, Mapping[str, Any] | None]:

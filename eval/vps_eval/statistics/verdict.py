@@ -131,8 +131,8 @@ def verdict_for(summary: Summary) -> tuple[str, str]:
     if not tested:
         return "too_short", too_short(_effect(summary, fair[0]))
     fair = tested
-    gains = [name for name in fair if _better(summary) * direction(_test(summary, name)) > 0]
-    losses = [name for name in fair if _better(summary) * direction(_test(summary, name)) < 0]
+    gains = [name for name in fair if lead(_test(summary, name), _better(summary)) > 0]
+    losses = [name for name in fair if lead(_test(summary, name), _better(summary)) < 0]
     if gains:
         best = _leading(summary)
         if (doubt := _doubt(summary, best)) == _SEEN:
