@@ -42,7 +42,11 @@ def run_of(arms, command="eval", **facts):
     return {"run": {"command": command, "arms": arms, **facts}}
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/results/*.json")), ids=lambda path: path.stem)
+# small-ties.json comes from study/ties.py, and is no run's summary.
+SUMMARIES = sorted(path for path in ROOT.glob("docs/results/*.json") if path.stem != "small-ties")
+
+
+@pytest.mark.parametrize("path", SUMMARIES, ids=lambda path: path.stem)
 def test_real_summaries_lead_with_the_verdict_and_fit_80_columns(path):
     summary = json.loads(path.read_text())
     brief, verbose = shown(summary), shown(summary, verbose=True)
