@@ -24,6 +24,14 @@ if not importlib.util.find_spec("torch"):  # these compare with transformers or 
     ]
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_to_compile():
+    """The suite compiles more programs than one process can hold."""
+    from vps_models.runtime.programs import make_room_to_compile
+
+    make_room_to_compile()
+
+
 @pytest.fixture(scope="session")
 def tiny_folder(tmp_path_factory):
     """A random two-layer Qwen2 checkpoint."""

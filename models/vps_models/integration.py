@@ -17,6 +17,7 @@ from vps_models.refinement import ChoiceProblems, TextProblems, choice_groups, t
 from vps_models.runtime.memory import check_weights_fit, fits_in_memory
 from vps_models.runtime.network import Network, assemble
 from vps_models.runtime.process import tune_process
+from vps_models.runtime.programs import make_room_to_compile
 from vps_models.runtime.shapes import check_fits
 from vps_models.saving import check_destination, save_model
 from vps_models.scoring.planning import Group, plan_by_length
@@ -52,6 +53,7 @@ __all__ = [
     "make_decoding",
     "make_jobs",
     "make_request",
+    "make_room_to_compile",
     "mesh_sizes",
     "plan_by_length",
     "points_for_generation",

@@ -12,6 +12,7 @@ from vps_models.generation.scheduler import Job
 from vps_models.model import LanguageModel
 from vps_models.runtime.memory import points_that_fit, slots_that_fit, tokens_that_fit
 from vps_models.runtime.network import Network, assemble_points
+from vps_models.runtime.programs import make_room_to_compile
 from vps_models.runtime.shapes import read_rows
 from vps_models.scoring.requests import Request
 from vps_models.scoring.scorer import Scorer, make_requests
@@ -42,6 +43,7 @@ def stacked_networks(
     for i, config in enumerate(configs):
         groups.setdefault(jax.tree.structure(config), []).append(i)
     for group in groups.values():
+        make_room_to_compile()
         vps, count = model.patch(configs[group[0]]), -(-len(group) // most)
         size = -(-len(group) // count)
         for start in range(0, len(group), size):

@@ -18,7 +18,7 @@ from vps_eval.statistics.verdict import Summary
 from vps_eval.storage.run_folder import RunFolder
 from vps_eval.storage.run_format import Json, Record, Run, in_order
 from vps_jax.integration import ready_for_sc
-from vps_models.integration import assemble, stacked_networks
+from vps_models.integration import assemble, make_room_to_compile, stacked_networks
 
 Work = ChoiceWork | AnswerWork | PassageWork
 CODE = method_digest()  # now, while the files are those that were imported
@@ -39,6 +39,7 @@ class Runner:
         """One arm after another."""
         for arm in arms:
             if arm.same_as is None and self._missing([arm], indices):
+                make_room_to_compile()
                 model, vps = applied(self.work.model, arm.settings)
                 if arm.settings and arm.refine:
                     assert not isinstance(self.work, PassageWork)
