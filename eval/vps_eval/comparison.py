@@ -9,7 +9,7 @@ from vps_eval.result import Result, as_result, run_of
 from vps_eval.settings.method_digest import short_hash
 from vps_eval.statistics.between_runs import summarize_pairs
 from vps_eval.statistics.summary import ArmInfo
-from vps_eval.storage.run_format import UNSET, Json, Record, Run, differences, grader_of
+from vps_eval.storage.run_format import UNSET, Json, Record, Run, differences, grader_of, reported_questions
 from vps_jax import VPSError
 
 
@@ -64,12 +64,10 @@ def _arms(run: Run) -> Json:
 
 
 def _reported_items(run: Run) -> dict[tuple[Any, int], Question]:
-    """The items of the run's verdict, not those that it chose or fitted on, by content and by repetition."""
+    """The items of the run's verdict, by content and by repetition."""
     counts: Counter[Any] = Counter()
-    items, left_out = {}, set((run.summary or {}).get("left_out", ()))
-    for question in run.questions[run.identity.get("selection", run.identity.get("training", 0)) :]:
-        if question.id in left_out:
-            continue
+    items = {}
+    for question in reported_questions(run):
         counts[content := (question.text, question.choices, question.answer)] += 1
         items[content, counts[content]] = question
     return items

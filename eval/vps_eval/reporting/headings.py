@@ -48,7 +48,9 @@ def _treatment(summary: Summary, name: str) -> str:
     if name == "scale" and (fitting or "scales" in changes):
         return f"{changes.get('scales', 'fitted scales')}, without VPS"
     if fitting:  # such a run stores the settings that the fit began with
-        changes = {"fitted": "fitted gains"} | {k: text for k, text in changes.items() if k != "gains"}
+        parts = ("gains", "scales") if summary["calibration"].get("kind") == "both" else ("gains",)
+        others = {key: text for key, text in changes.items() if key not in parts}
+        changes = {"fitted": f"fitted {_listed(parts)}"} | others
     return f"VPS with {_listed(list(changes.values())) or 'the default settings'}"
 
 

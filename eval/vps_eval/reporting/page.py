@@ -19,7 +19,7 @@ from vps_eval.reporting.tables import details_of
 from vps_eval.reporting.terminal import printable
 from vps_eval.statistics.verdict import Summary, arm_label, is_text
 from vps_eval.storage.durable import write_atomically, writing
-from vps_eval.storage.run_format import Record, Run
+from vps_eval.storage.run_format import Record, Run, reported_questions
 from vps_jax import VPSError
 
 _FLIPS_SHOWN = 25  # per arm and direction
@@ -95,12 +95,7 @@ def _flips(run: Run, summary: Summary) -> Iterator[dict[str, Any]]:
         for record in run.records
         if not record.get("error")
     }
-    # Not the items that a sweep chose on, or that a calibration was fitted on.
-    first, left_out = (
-        run.identity.get("selection", run.identity.get("training", 0)),
-        summary.get("left_out", ()),
-    )
-    questions = [question for question in run.questions[first:] if question.id not in left_out]
+    questions = reported_questions(run)
     for name, arm in summary["arms"].items():
         if baseline not in arm["versus"]:
             continue

@@ -48,7 +48,9 @@ def read_layers(
         raise VPSError(f"{path}: the file holds no settings; write some, or leave it out")
     version, parent = table.pop("format_version", FORMAT_VERSION), table.pop("extends", None)
     if version != FORMAT_VERSION:
-        raise VPSError(f"{path}: format_version is {version!r}, and this release reads 1; upgrade vps-jax")
+        newer = isinstance(version, int) and version > FORMAT_VERSION
+        advice = "upgrade vps-jax" if newer else f"write format_version = {FORMAT_VERSION}"
+        raise VPSError(f"{path}: format_version is {version!r}, and this release reads 1; {advice}")
     earlier = [] if parent is None else read_layers(str(parent), path.parent, (*seen, path.resolve()))
     return [*earlier, (path, table)]
 

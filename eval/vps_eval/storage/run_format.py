@@ -37,6 +37,13 @@ class Run:
     summary: Json | None
 
 
+def reported_questions(run: Run) -> list[Question]:
+    """The items of the run's verdict: not those that a sweep chose on, or that a calibration was fitted on."""
+    first = run.identity.get("selection", run.identity.get("training", 0))
+    left_out = set((run.summary or {}).get("left_out", ()))
+    return [question for question in run.questions[first:] if question.id not in left_out]
+
+
 def read_run(path: Path) -> Run:
     """Read a run, finished or not. It takes no lock and writes nothing."""
     header = read_header(path)

@@ -100,6 +100,8 @@ def test_the_headings_of_several_arms_and_of_fits():
     )
     scale = flipped_summary({ArmInfo("scale"): (1, 1)}) | run_of({"scale": {}}) | {"calibration": {}}
     assert what_was_tried(scale) == "Fitted scales, without VPS"
+    both = flipped_summary({VPS: (1, 1)}) | run_of({"vps": {}}) | {"calibration": {"kind": "both"}}
+    assert what_was_tried(both) == "VPS with fitted gains and scales"
     stored = load_run(ROOT / "tests" / "fixtures" / "run-v1").summary
     assert what_was_tried(stored) == "VPS with fitted gains for 4 layers and targets=[up_proj,down_proj]"
 

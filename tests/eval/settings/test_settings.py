@@ -72,6 +72,7 @@ def test_a_file_as_windows_saves_it(tmp_path, encoding):
         ("iterations = 0", "from 1 to 100"),
         ("lean_sampling = 1", "true or false"),
         ("format_version = 2", "upgrade"),
+        ('format_version = "1"', "write format_version = 1"),
         ('extends = "mine.toml"', "extends itself"),
         ("[calibration]\nmodel = 3", "calibration.model"),
     ],
