@@ -15,6 +15,7 @@ PLANNED = {
     "small-both-0-test": [("vps", "small-vps-0-test", "fitted_scale")],
     "small-both-1-test": [("vps", "small-scale-1-test", "scale")],
     "large-both-0-test": [("vps", "large-scale-0-test", "scale")],
+    "small-kl-0-test": [("scale", "small-vps-0-test", "fitted_scale")],
     "small-prompt-0": [("vps", "small-vps-0", "vps")],
     "small-sc-0": [("vps", "small-vps-0", "vps")],
     "large-gsm8k-controls": [("vps", "large-gsm8k-controls", arm) for arm in GSM8K_ARMS],

@@ -136,6 +136,13 @@ def variants(summaries: Summaries) -> list[Finding]:
     return _holm(found, len(_VARIANTS))
 
 
+def penalty(summaries: Summaries) -> Iterator[Finding]:
+    """The scale that was fitted with the KL penalty. It is in no family, so nothing is corrected."""
+    if summary := summaries.get(name := "small-kl-0-test"):
+        yield _within_run("plain scale with the penalty", summary, "scale")
+        yield from _holm(list(_contrasts(summaries, name, ["with the penalty against without"])), 1)
+
+
 def gsm8k(summaries: Summaries) -> list[Finding]:
     """Each arm against the baseline, and then the paper's settings against the others."""
     if not (summary := summaries.get(name := "large-gsm8k-controls")):

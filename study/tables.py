@@ -20,6 +20,7 @@ _FAMILIES = (
     findings.calibration,
     findings.cause,
     findings.variants,
+    findings.penalty,
     findings.search,
     findings.ablation,
 )
@@ -32,6 +33,13 @@ _ROUNDINGS = {
     "small-float32-repacked": "the batches, in float32",
     "small-bfloat16-repacked": "the batches, in bfloat16",
     "small-bfloat16": "bfloat16 for float32",
+}
+_ON_OTHER_TEXT = {
+    ("small-vps-0-text", "vps"): "VPS gains",
+    ("small-vps-0-text", "fitted_random"): "gains on random features",
+    ("small-vps-0-text", "fitted_scale"): "plain scale",
+    ("small-kl-0-text", "scale"): "plain scale with the penalty",
+    ("large-scale-0-text", "scale"): "plain scale",
 }
 
 
@@ -101,6 +109,19 @@ def _fits(summaries: Summaries) -> Iterator[list[str]]:
                 ]
 
 
+def _other_text(summaries: Summaries) -> Iterator[list[str]]:
+    for (name, arm), label in _ON_OTHER_TEXT.items():
+        if summary := summaries.get(name):
+            baseline, fitted = summary["arms"]["baseline"], summary["arms"][arm]
+            yield [
+                findings.model_name(summary),
+                label,
+                str(fitted["tokens"]),
+                f"{baseline['perplexity']:.1f} → {fitted['perplexity']:.1f}",
+                _change(fitted["versus"]["baseline"]["nats_per_token"], 2, 1),
+            ]
+
+
 def _shifts(figures: Mapping[str, Any]) -> list[str]:
     return [f"{figures[key]:.2g}" if key in figures else "" for key in ("median_shift", "largest_shift")]
 
@@ -134,6 +155,9 @@ def tables(summaries: Summaries) -> dict[str, str]:
             "winner|points|worst change|its change where chosen|on the other items", _sweeps(summaries)
         ),
         "fits": _markdown("run and arm|items|best step|loss|accuracy|length exponent", _fits(summaries)),
+        "other_text": _markdown(
+            "model|fit|tokens|perplexity|change in nats per token [95%]", _other_text(summaries)
+        ),
         "rounding": _markdown(f"what differs|arm|n|up / down|{shift}", _rounding(summaries)),
         "ties": _markdown(f"strength raised by|selections|scores|{shift}", _ties(summaries)),
     }

@@ -54,8 +54,8 @@ def plan_length_controls(work: Work, treatments: Sequence[Arm]) -> dict[str, Any
             continue
         if not _applies(work, calibration):
             warnings.warn(
-                f"the gains were fitted on {calibration.style} questions without --shots or --chat, so their "
-                "length control does not apply here"
+                f"the calibration was fitted on {calibration.style} questions without --shots or --chat, so "
+                "its length control does not apply here"
                 + "; only --controls gives a control"
                 * (not calibration.controls),
                 stacklevel=2,
