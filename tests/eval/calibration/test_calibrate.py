@@ -220,3 +220,12 @@ def test_an_unfinished_version_1_calibration_ends_with_the_gains_that_version_1_
     stored = tomllib.loads((out / "calibration.toml").read_text())
     np.testing.assert_allclose(list(stored["gains"].values()), 30 * np.tanh(theirs["best"]), rtol=0.02)
     assert "own_exponent" not in stored["calibration"] and summary(out)["primary_metric"] == "acc_norm"
+
+
+def test_a_fit_on_a_mesh_equals_that_on_one_device(tiny, tiny_folder, taught):
+    how = {"data": taught / "train.jsonl", "set": LIGHT, "kind": "both", "limit": 40, "epochs": 1}
+    alone = vps_eval.calibrate("arc", tiny, batch_size=8, **how)
+    split = vps_eval.calibrate("arc", tiny_folder, mesh="data=2,model=2", batch_size=8, **how)
+    assert max(abs(scale - 1) for scale in alone.scales.values()) > 0.01
+    assert split.scales == pytest.approx(alone.scales, abs=1e-3)
+    assert dict(split.config.gains) == pytest.approx(dict(alone.config.gains), abs=1e-2)
