@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vps_eval.experiments.progress import progress_bar
+from vps_eval.progress.bar import progress_bar
 from vps_eval.storage.run_folder import RunFolder
 from vps_eval.storage.run_format import Json
 from vps_jax import VPSError

@@ -17,8 +17,8 @@ from vps_eval.calibration.losses import choice_table, cross_entropy, fit_control
 from vps_eval.calibration.recipe import EXPONENTS
 from vps_eval.experiments.arms import Arm, baseline
 from vps_eval.experiments.opening import Storage, open_run
-from vps_eval.experiments.progress import progress_bar
 from vps_eval.experiments.scored import ChoiceWork
+from vps_eval.progress.bar import progress_bar
 from vps_eval.settings.values import Settings
 from vps_eval.storage.run_folder import RunFolder
 from vps_eval.storage.run_format import CALIBRATION, Json, Run

@@ -31,7 +31,7 @@ from vps_eval.cli.flags import (
 from vps_eval.reporting.terminal import print_summary, printable
 
 if TYPE_CHECKING:
-    from vps_eval.result import Result
+    from vps_eval.api.result import Result
 
 Grids = Annotated[
     list[str] | None,

@@ -9,7 +9,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 import vps_eval
-from vps_eval.activity import activity
+from vps_eval.progress.activity import activity
 from vps_eval.storage.run_format import HEADER
 
 # Click's own, whether Typer depends on Click or carries a copy of it.

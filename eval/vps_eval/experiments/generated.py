@@ -11,9 +11,9 @@ from vps_eval.data import Question, describe_question, fingerprint
 from vps_eval.experiments.arms import Arm
 from vps_eval.experiments.batch_progress import counted_stream
 from vps_eval.experiments.chunks import Chunk, Found
-from vps_eval.experiments.progress import begin_batch
 from vps_eval.experiments.records import NOT_FINITE, history_fields
 from vps_eval.experiments.thinking import Thinking
+from vps_eval.progress.bar import begin_batch
 from vps_eval.settings.values import Refinement
 from vps_eval.storage.run_format import Record
 from vps_eval.tasks import GSM8K

@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 
-from vps_eval.activity import activity
 from vps_eval.data import fingerprint
 from vps_eval.experiments import hosts
 from vps_eval.experiments.arms import Arm, check_settings
@@ -21,6 +20,7 @@ from vps_eval.experiments.passages import PassageWork
 from vps_eval.experiments.regrading import regrade_copies, regrade_folder
 from vps_eval.experiments.runner import CODE, Runner, Work, note_code
 from vps_eval.experiments.sources import as_path
+from vps_eval.progress.activity import activity
 from vps_eval.settings.method_digest import method_digest
 from vps_eval.storage import command_line
 from vps_eval.storage.reuse import reusable

@@ -10,8 +10,8 @@ from vps_eval.experiments.arms import Arm, applied, fitted_on
 from vps_eval.experiments.chunks import Chunk
 from vps_eval.experiments.generated import AnswerWork
 from vps_eval.experiments.passages import PassageWork
-from vps_eval.experiments.progress import progress_bar
 from vps_eval.experiments.scored import ChoiceWork
+from vps_eval.progress.bar import progress_bar
 from vps_eval.settings.method_digest import method_digest
 from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_eval.statistics.verdict import Summary

@@ -5,7 +5,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from vps_eval.result import Config, settings_of
+from vps_eval.api.result import Config, settings_of
 from vps_eval.settings.files import format_value, presets
 from vps_eval.settings.values import Changes
 

@@ -8,7 +8,7 @@ import pytest
 import vps_eval
 from cli_cases import refused, write_lines
 from tiny_checkpoints import write_checkpoint
-from vps_eval.result import settings_of
+from vps_eval.api.result import settings_of
 from vps_jax import VPSError
 from vps_models import load_model
 
@@ -106,6 +106,6 @@ def test_progress_is_shown_for_each_tensor(tiny, config, monkeypatch):
     def progress_bar(name, total):
         return nullcontext(lambda done: shown.append(done / total))
 
-    monkeypatch.setattr("vps_eval.exporting.progress_bar", progress_bar)
+    monkeypatch.setattr("vps_eval.api.exporting.progress_bar", progress_bar)
     vps_eval.export(tiny, config=config, out="out")
     assert len(set(shown)) == len(tiny.checkpoint.shapes) and shown[-1] == 1

@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from vps_eval import checkup
+from vps_eval.api import checkup
 from vps_jax.kernels import attention, matmul
 from vps_models import timing
 

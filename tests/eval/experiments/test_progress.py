@@ -6,9 +6,9 @@ import pytest
 
 import vps_eval
 from cli_cases import write_arc, write_gsm8k
-from vps_eval import activity
-from vps_eval.experiments import progress
-from vps_eval.experiments.progress import begin_batch, progress_bar
+from vps_eval.progress import activity
+from vps_eval.progress import bar as progress
+from vps_eval.progress.bar import begin_batch, progress_bar
 
 
 @pytest.fixture

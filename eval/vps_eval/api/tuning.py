@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from vps_eval.api.result import Config, Result, settings_of
 from vps_eval.calibration import design, first_recipe
 from vps_eval.calibration.items import Items
 from vps_eval.calibration.penalty import Penalty
@@ -18,7 +19,6 @@ from vps_eval.experiments.prompting import Prompting
 from vps_eval.experiments.scored import ChoiceWork
 from vps_eval.experiments.sources import Cluster, DataSource, Model, ModelSource
 from vps_eval.experiments.splits import split_apart
-from vps_eval.result import Config, Result, settings_of
 from vps_eval.settings.grids import GridSource, load_grid
 from vps_eval.settings.keywords import check_choice, check_counts, with_keywords
 from vps_eval.settings.values import Changes, Settings

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
-from vps_eval.activity import activity
+from vps_eval.api.result import Config, Result, settings_of
 from vps_eval.data import demo_questions
 from vps_eval.experiments import designs
 from vps_eval.experiments.arms import (
@@ -21,7 +21,7 @@ from vps_eval.experiments.passages import causal
 from vps_eval.experiments.prompting import Prompting
 from vps_eval.experiments.runner import Work
 from vps_eval.experiments.sources import Cluster, DataSource, ItemFilter, Model, ModelSource
-from vps_eval.result import Config, Result, settings_of
+from vps_eval.progress.activity import activity
 from vps_eval.settings.grids import GridSource, load_grid
 from vps_eval.settings.keywords import check_choice, check_counts, with_keywords
 from vps_eval.settings.values import Changes, Settings

@@ -4,8 +4,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from vps_eval.api.result import Result, as_result, run_of
 from vps_eval.data import Question
-from vps_eval.result import Result, as_result, run_of
 from vps_eval.settings.method_digest import short_hash
 from vps_eval.statistics.between_runs import summarize_pairs
 from vps_eval.statistics.summary import ArmInfo

@@ -4,10 +4,10 @@ import os
 from functools import partial
 from pathlib import Path
 
+from vps_eval.api.result import Config, settings_of
 from vps_eval.experiments.arms import check_settings
-from vps_eval.experiments.progress import progress_bar
 from vps_eval.experiments.sources import Model, ModelSource
-from vps_eval.result import Config, settings_of
+from vps_eval.progress.bar import progress_bar
 from vps_eval.settings.keywords import with_keywords
 from vps_eval.settings.values import Settings
 from vps_jax import VPSError

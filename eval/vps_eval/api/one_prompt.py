@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import vps_models
-from vps_eval.activity import activity, postpone
+from vps_eval.api.result import Config, settings_of
 from vps_eval.experiments.arms import applied, check_settings, guide_of
 from vps_eval.experiments.generated import refine_text
-from vps_eval.experiments.progress import begin_batch, progress_bar
 from vps_eval.experiments.prompting import Generation
 from vps_eval.experiments.records import history_fields
 from vps_eval.experiments.sources import Model, ModelSource, as_path
 from vps_eval.experiments.thinking import PLAIN_TOKENS, thinking_limit
-from vps_eval.result import Config, settings_of
+from vps_eval.progress.activity import activity, postpone
+from vps_eval.progress.bar import begin_batch, progress_bar
 from vps_eval.settings.keywords import check_counts, repeated, with_keywords
 from vps_eval.settings.values import Changes
 from vps_jax import Patched, VPSError

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-from vps_eval.activity import activity
-from vps_eval.experiments.progress import progress_bar
+from vps_eval.progress.activity import activity
+from vps_eval.progress.bar import progress_bar
 from vps_jax.integration import PLATFORMS, form_checks
 from vps_models import LanguageModel
 from vps_models.integration import random_model, time_steps

@@ -11,8 +11,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from vps_eval.activity import INTERVAL, Activity, activity, duration, innermost, postpone, say
 from vps_eval.experiments import hosts
+from vps_eval.progress.activity import INTERVAL, Activity, activity, duration, innermost, postpone, say
 
 _BASIS = 5.0  # seconds of measured work before there is an estimate
 
