@@ -1,5 +1,6 @@
 """A tensor's place in a file. Reads are plain reads: a mapped file would count as resident memory."""
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,6 +51,13 @@ class StoredTensor:
         """Evenly spaced stretches of the stored bytes; all of them for a small tensor."""
         stride = max(_SAMPLE_BYTES, self.nbytes // _SAMPLES)
         return b"".join(data.tobytes() for data in self.chunks(_SAMPLE_BYTES, stride))
+
+    def digest(self) -> bytes:
+        """SHA-256 of all the stored bytes."""
+        digest = hashlib.sha256()
+        for data in self.chunks(1 << 20):
+            digest.update(data.data)
+        return digest.digest()
 
     def equals(self, other: "StoredTensor") -> bool:
         if (self.kind, self.shape) != (other.kind, other.shape):

@@ -1,14 +1,13 @@
 """The tensors that a decoder needs, checked against those that a checkpoint holds."""
 
-import hashlib
 from collections.abc import Iterator, Mapping
-from dataclasses import astuple
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from vps_jax import VPSError
+from vps_models.checkpoint import fingerprint
 from vps_models.checkpoint.architecture import Architecture
 from vps_models.checkpoint.files import AGAIN
 from vps_models.checkpoint.stored import StoredTensor
@@ -48,13 +47,13 @@ class Checkpoint:
 
     @cached_property
     def fingerprint(self) -> str:
-        """SHA-256 of the architecture, the tokenizer and a sample of every tensor's bytes."""
-        # The last bits of a computed frequency depend on the machine's maths library.
-        numbers = " ".join(f"{number:.9g}" for number in np.hstack(astuple(self.architecture)))
-        digest = hashlib.sha256(f"{numbers} {self.tokenizer._fingerprint()}".encode())
-        for name, tensor in self._tensors.items():
-            digest.update(f"{name} {tensor.kind}".encode() + tensor.sample())
-        return digest.hexdigest()
+        """SHA-256 of the architecture, the tokenizer and every byte of the weights."""
+        return fingerprint.whole(self.sampled_fingerprint, self.architecture, self._tensors)
+
+    @cached_property
+    def sampled_fingerprint(self) -> str:
+        """What older run folders and calibrations hold. It covers only a sample of each tensor."""
+        return fingerprint.sampled(self.architecture, self.tokenizer._fingerprint(), self._tensors)
 
 
 def needed_tensors(
