@@ -4,15 +4,16 @@ import re
 from collections.abc import Callable, Iterable
 from string import ascii_lowercase
 
+from vps_eval.data.layout import Kind
 from vps_eval.data.row import Names
 
 _KEY = re.compile(r"[A-Za-z]|\d\d?")
 _NUMBER = re.compile(r"[-−+]?\$?\d[\d.,/\s]*([eE][-+]?\d+|%)?|.*####.+", re.DOTALL)
 
 
-def column_names(task: str, records: Iterable[list[str]], is_header: Callable[[list[str]], bool]) -> Names:
-    """Names for the columns, if the first record and most others are questions of this task."""
-    answer, widths = (_NUMBER, range(2, 3)) if task == "gsm8k" else (_KEY, range(4, 29))
+def column_names(kind: Kind, records: Iterable[list[str]], is_header: Callable[[list[str]], bool]) -> Names:
+    """Names for the columns, if the first record and most others are questions of this kind."""
+    answer, widths = (_NUMBER, range(2, 3)) if kind == "short answer" else (_KEY, range(4, 29))
     width = count = fitting = sentences = 0
     for cells in records:
         width = width or len(cells)

@@ -7,14 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from vps_eval.data.hub_splits import data_files, is_whole, one_of, split_files
+from vps_eval.data.hub_splits import card_configs, data_files, folder_files, is_whole, split_files
 from vps_jax import VPSError
 
-# Each task's own repository, subsets (the default first) and splits.
-_DATASETS = {
-    "arc": ("allenai/ai2_arc", ("ARC-Challenge", "ARC-Easy"), ("train", "validation", "test")),
-    "gsm8k": ("openai/gsm8k", ("main",), ("train", "test")),
-}
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 _FILE_ENDING = re.compile(r"\.[a-z]\w{0,7}$", re.IGNORECASE)
 # The hub keeps a Parquet copy of a dataset here. It stands in for a loading script, which is never run.
@@ -34,15 +29,8 @@ def is_hub_id(path: str | Path | None) -> bool:
     )
 
 
-def hub_files(task: str, repository: str | None, split: str, subset: str | None) -> Iterator[Path]:
+def hub_files(repository: str, split: str, subset: str | None) -> Iterator[Path]:
     """The files of one split, each downloaded when it is reached, unless the hub's cache has it."""
-    own, subsets, splits = _DATASETS[task]
-    if repository is None or (repository == own and (subset is None or subset in subsets)):
-        folder = one_of(subsets, subset or subsets[0], f"{own} has no subset")
-        yield _download(
-            own, f"{folder}/{one_of(splits, split, f'{own} has no split')}-00000-of-00001.parquet"
-        )
-        return
     try:
         revision, names, configs = _listing(repository)
     except VPSError:
@@ -74,7 +62,7 @@ def _listing(repository: str) -> tuple[str | None, list[str], Any]:
             if _status(error) != 404:
                 raise
     # The card goes into the cache too, where it tells the subsets apart offline.
-    configs = _configs(_download(repository, "README.md")) if "README.md" in names else None
+    configs = card_configs(_download(repository, "README.md")) if "README.md" in names else None
     return None, data_files(names), configs or (info.card_data or {}).get("configs")
 
 
@@ -91,18 +79,6 @@ def _info(repository: str, revision: str | None) -> Any:
     return huggingface_hub.dataset_info(repository, revision=revision, timeout=10)
 
 
-def _configs(card: Path) -> Any:
-    import yaml
-    from huggingface_hub import metadata_load
-
-    try:
-        return (metadata_load(card) or {}).get("configs") if card.is_file() else None
-    except (ValueError, yaml.YAMLError) as error:
-        raise VPSError(
-            f"{card}: the card's header is not valid YAML; give a local file with --data"
-        ) from error
-
-
 def _cached(repository: str, split: str, subset: str | None) -> list[Path]:
     """The split's files, if an earlier download left all of them."""
     from huggingface_hub import constants
@@ -112,17 +88,12 @@ def _cached(repository: str, split: str, subset: str | None) -> list[Path]:
         if not (reference := root / "refs" / revision).is_file():
             continue
         folder = root / "snapshots" / reference.read_text().strip()
-        names = data_files(
-            file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file()
-        )
         try:
-            files = split_files(
-                repository, names, _configs(folder / "README.md"), subset, split, partial=True
-            )
+            files = folder_files(folder, split, subset, partial=True)
         except VPSError:
             continue  # the hub may have what the cache lacks
-        if is_whole(files):
-            return [folder / name for name in files]
+        if is_whole([file.name for file in files]):
+            return files
     return []
 
 

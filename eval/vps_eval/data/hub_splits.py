@@ -4,11 +4,11 @@ import re
 import warnings
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 
+from vps_eval.data.row import one_of
 from vps_jax import VPSError
-from vps_jax.errors import suggestion
 
 # Where a split is published in several formats, the first of these is read.
 _ENDINGS = (".parquet", ".jsonl", ".json", ".csv", ".tsv", ".xlsx")
@@ -52,17 +52,32 @@ def split_files(
     return next((same for ending in _ENDINGS if (same := [f for f in files if f.endswith(ending)])), [])
 
 
+def folder_files(folder: Path, split: str, subset: str | None, partial: bool = False) -> list[Path]:
+    """`split_files` for a dataset on disk."""
+    names = data_files(file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file())
+    configs = card_configs(folder / "README.md")
+    if not (files := names and split_files(str(folder), names, configs, subset, split, partial)):
+        raise VPSError(
+            f"{folder}: no Parquet, JSON, CSV or TSV file holds that split; give the path of a file"
+        )
+    return [folder / name for name in files]
+
+
+def card_configs(card: Path) -> Any:
+    import yaml
+    from huggingface_hub import metadata_load
+
+    try:
+        return (metadata_load(card) or {}).get("configs") if card.is_file() else None
+    except (ValueError, yaml.YAMLError) as error:
+        raise VPSError(
+            f"{card}: the card's header is not valid YAML; give a local file with --data"
+        ) from error
+
+
 def is_whole(files: list[str]) -> bool:
     """Whether there are files, and as many as their names promise ("test-00001-of-00003")."""
     return bool(files) and all(int(shard[1]) <= len(files) for shard in map(_SHARD.search, files) if shard)
-
-
-def one_of(known: Iterable[str], asked: str, problem: str) -> str:
-    names = list(known)
-    for name in names:
-        if name.lower() == asked.lower():
-            return name
-    raise VPSError(f"{problem} {asked!r}; {suggestion(asked, names)}")
 
 
 def _name(config: dict[str, Any]) -> str:

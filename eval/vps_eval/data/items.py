@@ -32,7 +32,7 @@ def free_items(rows: Sequence[Row], layout: Layout) -> list[Item]:
         choices = read_choices(row, layout, columns=())
         if len(choices.texts) > 1:
             raise row.error(
-                "this question has choices; use the arc task, or leave them out with --field choices="
+                "this question has choices; use a multiple-choice task, or leave them out with --field choices="
             )
         name = required(row, "answer", layout.answer)
         if "answernumber" in layout.answer and not row.filled(name) and row.filled("answernumber"):

@@ -157,7 +157,7 @@ def _check_choices(key: Key) -> None:
     if not 2 <= len(texts) <= len(LETTERS):
         raise key.row.error(
             f"found {len(texts)} choices; give 2 to {len(LETTERS)} in columns A, B, ... or a 'choices' field, "
-            "or name it with --field choices=NAME (questions with free answers belong to the gsm8k task)"
+            "or name it with --field choices=NAME (free answers need a short-answer task)"
         )
     if "" in texts:
         raise key.row.error(f"choice {quoted(key.labels[texts.index('')])} is empty; fill it in or remove it")

@@ -3,10 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from vps_eval.data.row import Names, Row, field_name, quoted
 from vps_jax import VPSError
 from vps_jax.errors import suggestion
+
+Kind = Literal["choices", "short answer"]
 
 
 def _names(spaced: str) -> Names:
@@ -24,9 +27,9 @@ CHOICES = _names("choices options endings answer_choices candidates")
 # A free answer under one of these names is the gold as it stands; under any other it may be a worked solution.
 PLAIN_ANSWER = _names("answer answerKey correct_answer gold key correct")
 ANSWER = {
-    "arc": PLAIN_ANSWER
+    "choices": PLAIN_ANSWER
     + _names("label answer_index answer_idx correct_option correct_answer_num cop target ans solution"),
-    "gsm8k": PLAIN_ANSWER
+    "short answer": PLAIN_ANSWER
     + _names(
         "answer_number final_ans final_answer target targets lSolutions ans result_float result ground_truth "
         "expected_answer solution output label"
@@ -80,8 +83,10 @@ class Layout:
         return replace(self, question=filled(self.question), answer=filled(self.answer), context=context)
 
 
-def layout_for(task: str, fields: Mapping[str, str]) -> Layout:
+def layout_for(kind: Kind, fields: Mapping[str, str]) -> Layout:
     """The usual names, except where `fields` gives a part its own. An empty name leaves that part out."""
+    if kind not in ANSWER:
+        raise VPSError(f"unknown kind of question {kind!r}; {suggestion(kind, ANSWER)}")
     chosen = {}
     for written, name in fields.items():
         if (role := field_name(written)) not in _ROLES:
@@ -90,7 +95,7 @@ def layout_for(task: str, fields: Mapping[str, str]) -> Layout:
         chosen[role] = tuple(filter(None, map(field_name, listed)))
         if not chosen[role] and role in ("question", "answer"):
             raise VPSError(f"--field {role}: the name is empty; write --field {role}=NAME")
-    return replace(Layout(QUESTION, ANSWER[task]), named=tuple(chosen), **chosen)
+    return replace(Layout(QUESTION, ANSWER[kind]), named=tuple(chosen), **chosen)
 
 
 def required(row: Row, role: str, names: Names) -> str:

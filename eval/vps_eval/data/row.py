@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from vps_jax import VPSError
+from vps_jax.errors import suggestion
 
 # The spellings of one field, as `field_name` gives them. The first that a row has is the one read.
 Names = tuple[str, ...]
@@ -40,6 +41,15 @@ def quoted(value: object) -> str:
     """A user's value as it goes into a one-line message."""
     shown = repr(value)
     return shown if len(shown) <= 60 else f"{shown[:57]}..."
+
+
+def one_of(known: Iterable[str], asked: str, problem: str) -> str:
+    """The known name that was asked for, in any case."""
+    names = list(known)
+    for name in (asked, *names):
+        if name in names and name.lower() == asked.lower():
+            return name
+    raise VPSError(f"{problem} {asked!r}; {suggestion(asked, names)}")
 
 
 @dataclass(frozen=True)

@@ -24,12 +24,14 @@ class Wanted:
         other_remedy: What a user can do about a table without them, besides renaming its columns.
         headerless: Names the columns of a table that has no header, if it knows the layout.
         shared: The fields of a JSON object that hold for each row listed inside it.
+        sheet: The sheet of a workbook to read, if not the first that fits.
     """
 
     needed: Sequence[Names]
     other_remedy: str = ""
     headerless: Callable[[Iterable[list[str]], Callable[[list[str]], bool]], Names] | None = None
     shared: Names = ()
+    sheet: str | None = None
 
     @property
     def remedy(self) -> str:

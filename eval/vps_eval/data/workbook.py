@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from vps_eval.data.row import Row, Unreadable, quoted
+from vps_eval.data.row import Row, Unreadable, one_of, quoted
 from vps_eval.data.table import NumberedCells, Wanted, sheet_rows
 from vps_eval.data.text import MAX_BYTES
 from vps_jax import VPSError
@@ -39,6 +39,9 @@ def workbook_rows(raw: bytes, path: Path, wanted: Wanted) -> Iterator[Row]:
         raise
     except _DAMAGE as error:
         raise VPSError(f"{path}: a damaged or incomplete workbook; save it again, or as CSV UTF-8") from error
+    if wanted.sheet:
+        name = one_of(sheets, wanted.sheet, f"{path} has no visible sheet")
+        sheets = {name: sheets[name]}
     tables = {
         name: sheet_rows(records, path, f"sheet {name!r}, row", wanted) for name, records in sheets.items()
     }

@@ -1,8 +1,7 @@
-import huggingface_hub
 import pyarrow
 import pyarrow.parquet
 import pytest
-from huggingface_hub import constants, errors
+from huggingface_hub import constants
 
 from vps_eval.data import Question, load_questions
 from vps_jax.errors import VPSError
@@ -38,28 +37,3 @@ def test_cached_splits_load_offline(cache):
 def test_offline_without_a_cached_copy():
     with pytest.raises(VPSError, match=r"openai/gsm8k.*HF_HUB_OFFLINE.*--data"):
         load_questions("gsm8k")
-
-
-@pytest.mark.parametrize(
-    ("failure", "message"),
-    [
-        (errors.LocalEntryNotFoundError("no route"), "check the network"),
-        (errors.HTTPError("proxy said no\nat length"), r"\(proxy said no\)"),
-        (OSError(28, "No space left on device"), "No space left"),
-    ],
-)
-def test_download_failures(monkeypatch, failure, message):
-    def fail(*args, **kwargs):
-        raise failure
-
-    monkeypatch.setattr(huggingface_hub, "hf_hub_download", fail)
-    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
-    with pytest.raises(VPSError, match=f"{message}.*--data"):
-        load_questions("arc")
-
-
-def test_unknown_split_or_subset():
-    with pytest.raises(VPSError, match="no split 'validation'; choose from train, test"):
-        load_questions("gsm8k", split="validation")
-    with pytest.raises(VPSError, match=r"no subset 'easy'.*ARC-Easy"):
-        load_questions("arc", subset="easy")

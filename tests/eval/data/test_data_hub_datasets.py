@@ -7,11 +7,12 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import huggingface_hub
 import pytest
-from huggingface_hub import constants, hf_api
+from huggingface_hub import constants, errors, hf_api
 
+from vps_eval.data import Dataset, is_hub_id, load_questions, read_questions
 from vps_eval.data import hub as hub_module
-from vps_eval.data import is_hub_id, load_questions
 from vps_jax.errors import VPSError
 
 CARD = """---
@@ -166,6 +167,42 @@ def test_a_troubled_hub_falls_back_on_the_cache(hub, fault, message):
         loaded()
     for hub.faults in ([(429, b"")], [fault] * 3):
         assert loaded() == ["test.jsonl"]
+
+
+@pytest.mark.parametrize(
+    ("failure", "message"),
+    [
+        (errors.LocalEntryNotFoundError("no route"), "check the network"),
+        (errors.HTTPError("proxy said no\nat length"), r"\(proxy said no\)"),
+        (OSError(28, "No space left on device"), "No space left"),
+    ],
+)
+def test_download_failures(hub, monkeypatch, failure, message):
+    def fail(*args, **kwargs):
+        raise failure
+
+    hub.branches["main"] = files(["test.jsonl"])
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", fail)
+    with pytest.raises(VPSError, match=f"{message}.*--data"):
+        loaded()
+
+
+def test_a_task_declares_its_dataset_and_default_subset(hub):
+    hub.branches["main"] = files(DECLARED) | {"README.md": CARD}
+    own = {"default": Dataset("lab/quiz", "fish"), "id_prefix": "sea"}
+    for source in (None, "lab/quiz"):
+        (question,) = read_questions("short answer", source, **own)
+        assert (question.id, question.text) == ("sea-1", "fish/test-0.jsonl")
+    assert len(read_questions("short answer", subset="birds", **own)) == 2
+    with pytest.raises(VPSError, match="no data of its own"):
+        read_questions("short answer")
+
+
+def test_a_folder_is_read_as_the_hub_would_serve_it(tmp_path):
+    for name, content in (files(DECLARED) | {"README.md": CARD}).items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(content)
+    assert [q.text for q in read_questions("short answer", tmp_path, subset="birds")] == DECLARED[:2]
 
 
 def test_a_mistyped_file_is_not_looked_for_on_the_hub(hub):
