@@ -13,6 +13,7 @@ os.environ["HF_HUB_OFFLINE"] = os.environ["HF_DATASETS_OFFLINE"] = "1"
 
 import pytest
 
+from real_models import download
 from tiny_checkpoints import write_checkpoint
 
 if not importlib.util.find_spec("torch"):  # these compare with transformers or the harness
@@ -43,6 +44,21 @@ def tiny(tiny_folder):
     from vps_models import load_model
 
     return load_model(tiny_folder)
+
+
+@pytest.fixture(scope="session")
+def distilgpt2_folder():
+    return download("distilbert/distilgpt2")
+
+
+@pytest.fixture(scope="session")
+def gpt2_folder():
+    return download("openai-community/gpt2")
+
+
+@pytest.fixture(scope="session")
+def flan_t5_small_folder():
+    return download("google/flan-t5-small")
 
 
 @pytest.fixture
