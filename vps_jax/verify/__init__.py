@@ -1,6 +1,6 @@
 """The paper's composite verifier (section 3.6), and the answer reader that grading shares with it."""
 
-from vps_jax.verify.gold import check_gold
+from vps_jax.verify.gold import check_gold, final_answer
 from vps_jax.verify.reading import extract_answer
 from vps_jax.verify.turns import still_thinking
 from vps_jax.verify.verifier import GRADER_VERSION, Verdict, Verifier, majority
@@ -11,6 +11,7 @@ __all__ = [
     "Verifier",
     "check_gold",
     "extract_answer",
+    "final_answer",
     "majority",
     "still_thinking",
 ]

@@ -101,6 +101,12 @@ def _group(text: str) -> tuple[str, str] | None:
     return (" ".join(text[1:end].split()), text[end + 1 :]) if end else None
 
 
+def last_box(text: str) -> str:
+    """What the last box that is not empty holds, as it is written."""
+    groups = (_group(text[box.end() :][:MAX_PASSAGE]) for box in re.finditer(_BOX, text))
+    return next((group[0] for group in reversed(list(groups)) if group and group[0]), "")
+
+
 def _boxed(before: str, rest: str) -> Reading | None:
     if not rest.startswith("{"):
         return stated(rest.partition("\n")[0], bare=True)

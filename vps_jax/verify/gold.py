@@ -7,7 +7,8 @@ import re
 from vps_jax.errors import VPSError
 from vps_jax.verify import worker
 from vps_jax.verify.answer import Answer
-from vps_jax.verify.extraction import MAX_PASSAGE, marked
+from vps_jax.verify.comparison import matches
+from vps_jax.verify.extraction import MAX_PASSAGE, last_box, marked
 from vps_jax.verify.markup import BOLD
 from vps_jax.verify.reading import read, relevant
 from vps_jax.verify.spans import scan
@@ -27,9 +28,27 @@ def check_gold(gold: str) -> None:
         worker.start()
 
 
+def final_answer(solution: str) -> str | None:
+    """The answer that a worked solution boxes or states; None if it does neither, or is only an answer.
+
+    A box is given as it is written, even if `check_gold` would refuse it.
+    """
+    if not marked(relevant(solution)):
+        return None
+    answer, box = read(solution), last_box(solution)
+    if not box:
+        return answer.text if answer else None
+    if not re.search(r"\w", solution.replace(box, "").replace("boxed", "")):
+        return None
+    boxed = read(rf"\boxed{{{box}}}")
+    # The box may be overruled or one of a list. A unit that follows it is no part of the gold.
+    return answer.text if answer and boxed and not matches(answer, boxed) else box
+
+
 @functools.lru_cache(maxsize=256)
 def read_gold(gold: str) -> Reading:
-    target = read(gold)
+    box = last_box(gold) and final_answer(gold)
+    target = read(rf"\boxed{{{box}}}" if box else gold)
     if target is None or _loses_a_part(relevant(gold)):
         raise VPSError(
             f"gold {gold[:60]!r} has no readable answer; give a number, quantity, formula or LaTeX, "

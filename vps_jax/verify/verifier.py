@@ -13,7 +13,7 @@ from vps_jax.verify.gold import read_gold
 from vps_jax.verify.reading import read
 from vps_jax.verify.structured import Reading
 
-GRADER_VERSION = 2
+GRADER_VERSION = 3
 """Rises whenever some reply would get another verdict, so that stored verdicts can be told from new ones."""
 
 WEIGHTS = {"numeric": 1.0, "units": 0.5, "self_consistency": 0.3, "algebraic": 0.2}
