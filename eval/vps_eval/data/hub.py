@@ -1,5 +1,7 @@
 """Datasets on the Hugging Face hub, through its cache."""
 
+import contextlib
+import json
 import os
 import re
 import time
@@ -7,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from vps_eval.data.hub_splits import card_configs, data_files, folder_files, is_whole, split_files
+from vps_eval.data.hub_splits import CARD, data_files, is_whole, names_in, split_files
 from vps_jax import VPSError
 
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
@@ -32,38 +34,33 @@ def is_hub_id(path: str | Path | None) -> bool:
 def hub_files(repository: str, split: str, subset: str | None) -> Iterator[Path]:
     """The files of one split, each downloaded when it is reached, unless the hub's cache has it."""
     try:
-        revision, names, configs = _listing(repository)
-    except VPSError:
-        raise
+        revision, commit, names = _listing(repository)
     except _failures(*_NOT_THE_HUB) as error:
         if not (cached := _cached(repository, split, subset)):
-            raise _explain(repository, "that split", error, "no such file here, and ") from error
+            raise _explain(repository, "the whole of that split", error, "no such file here, and ") from error
         yield from cached
         return
-    if not (files := names and split_files(repository, names, configs, subset, split)):
-        raise VPSError(
-            f"{repository}: no Parquet, JSON, CSV or TSV file holds that split; give a local file with --data"
-        )
-    for name in files:
-        yield _download(repository, name, revision)
+    card = _download(repository, CARD) if CARD in names and not revision else None
+    for name in split_files(repository, names, card, subset, split):
+        file = _download(repository, name, revision)
+        with contextlib.suppress(OSError):  # a shared cache may be read-only
+            (_cache(repository) / f"files-{commit}.json").write_text(json.dumps({"files": names}))
+        yield file
 
 
-def _listing(repository: str) -> tuple[str | None, list[str], Any]:
-    """The revision to read, its data files, and the subsets that its card declares."""
+def _listing(repository: str) -> tuple[str | None, str, list[str]]:
+    """The revision to read, its commit, and its files."""
     from huggingface_hub import errors
 
-    info = _info(repository, None)
+    revision, info = None, _info(repository, None)
     names = [file.rfilename for file in info.siblings or []]
-    if f"{repository.partition('/')[2]}.py" in names or not data_files(names):
+    if f"{repository.partition('/')[2]}.py" in names or all(n.endswith(".txt") for n in data_files(names)):
         try:
-            copies = _info(repository, _CONVERTED).siblings or []
-            return _CONVERTED, data_files(file.rfilename for file in copies), None
+            revision, info = _CONVERTED, _info(repository, _CONVERTED)
         except errors.HfHubHTTPError as error:
             if _status(error) != 404:
                 raise
-    # The card goes into the cache too, where it tells the subsets apart offline.
-    configs = card_configs(_download(repository, "README.md")) if "README.md" in names else None
-    return None, data_files(names), configs or (info.card_data or {}).get("configs")
+    return revision, info.sha, [file.rfilename for file in info.siblings or []]
 
 
 def _info(repository: str, revision: str | None) -> Any:
@@ -79,21 +76,28 @@ def _info(repository: str, revision: str | None) -> Any:
     return huggingface_hub.dataset_info(repository, revision=revision, timeout=10)
 
 
-def _cached(repository: str, split: str, subset: str | None) -> list[Path]:
-    """The split's files, if an earlier download left all of them."""
+def _cache(repository: str) -> Path:
     from huggingface_hub import constants
 
-    root = Path(constants.HF_HUB_CACHE, f"datasets--{repository.replace('/', '--')}")
+    return Path(constants.HF_HUB_CACHE, f"datasets--{repository.replace('/', '--')}")
+
+
+def _cached(repository: str, split: str, subset: str | None) -> list[Path]:
+    """The split's files, if an earlier download is known to have left all of them."""
+    root = _cache(repository)
     for revision in ("main", _CONVERTED):
         if not (reference := root / "refs" / revision).is_file():
             continue
-        folder = root / "snapshots" / reference.read_text().strip()
-        try:
-            files = folder_files(folder, split, subset, partial=True)
-        except VPSError:
-            continue  # the hub may have what the cache lacks
-        if is_whole([file.name for file in files]):
-            return files
+        commit = reference.read_text().strip()
+        folder, names = root / "snapshots" / commit, []
+        # The list of the commit's files is left by `hub_files`, or by the client's `snapshot_download`.
+        for saved in (root / f"files-{commit}.json", root / "trees" / f"{commit}.json"):
+            with contextlib.suppress(OSError, *_NOT_THE_HUB):
+                names = list(json.loads(saved.read_text(encoding="utf-8"))["files"])
+        with contextlib.suppress(VPSError):  # the hub may have what the cache lacks
+            files = split_files(repository, names or names_in(folder), folder / CARD, subset, split)
+            if all((folder / name).is_file() for name in files) if names else is_whole(files, split):
+                return [folder / name for name in files]
     return []
 
 

@@ -1,4 +1,4 @@
-"""Which of a hub dataset's files make up a subset and split."""
+"""Which of a dataset's files make up a subset and split."""
 
 import re
 import warnings
@@ -7,99 +7,116 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from vps_eval.data.row import one_of
+from vps_eval.data.row import listed, one_of
 from vps_jax import VPSError
 
-# Where a split is published in several formats, the first of these is read.
-_ENDINGS = (".parquet", ".jsonl", ".json", ".csv", ".tsv", ".xlsx")
-_NOT_DATA = re.compile(r"(^|/)(\.|(dataset_infos?|dataset_dict|state|config)\.json$)")
-_SPLITS = {"train": "train|training", "validation": "validation|valid|val|dev", "test": "test|testing|eval"}
-_SHARD = re.compile(r"-\d{5}-of-(\d{5})")
+CARD = "README.md"
 
-# Files by subset and split.
-Contents = dict[str, dict[str, list[str]]]
+# Where a split is published in several formats, the first of these is read.
+_ENDINGS = (".parquet", ".jsonl", ".json", ".csv", ".tsv", ".xlsx", ".txt")
+_NOT_DATA = re.compile(
+    r"(^|/)(\.|__|(dataset_infos?|dataset_dict|state|config)\.json$|(readme|licen[cs]e|requirements)\.txt$)",
+    re.I,
+)
+# The words for each usual split, the nearest first.
+_WORDS = {
+    "train": ("train", "training"),
+    "validation": ("validation", "valid", "val", "dev"),
+    "test": ("test", "testing", "eval", "evaluation"),
+}
+_SHARD = re.compile(r"-\d{5}-of-(\d{5}).*")
+# "test_1" and "test-part2" are pieces of "test", but "test_r1" and "test_2020" are not.
+_PIECE = re.compile(r"([-_](?!(19|20)\d\d$)|[-_.](part|shard|chunk)[-_]?|\.(?=0\d))\d+([-_]of[-_]\d+)?$")
 
 
 def data_files(names: Iterable[str]) -> list[str]:
-    return sorted(name for name in names if name.endswith(_ENDINGS) and not _NOT_DATA.search(name))
+    """Plain text counts only where there is nothing else."""
+    found = sorted(name for name in names if name.endswith(_ENDINGS) and not _NOT_DATA.search(name))
+    return [name for name in found if not name.endswith(".txt")] or found
+
+
+def names_in(folder: Path) -> list[str]:
+    return [file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file()]
 
 
 def split_files(
-    repository: str, names: list[str], configs: Any, subset: str | None, split: str, partial: bool = False
+    dataset: str, names: list[str], card: Path | None, subset: str | None, split: str
 ) -> list[str]:
-    """The files to read, by the `configs` of the dataset's card, or else by their names and folders.
-
-    `partial` says that `names` are only those in the cache, where the one split found may not be the only one.
-    """
-    configs = [c for c in configs if isinstance(c, dict)] if isinstance(configs, list) else []
-    contents = {_name(config): _declared(config, names) for config in configs} or _inferred(names)
-    if subset is None:
-        defaults = [_name(config) for config in configs if config.get("default")] + ["default", "main", "all"]
-        subset = (
-            next(iter(contents)) if len(contents) == 1 else next((d for d in defaults if d in contents), None)
-        )
-    if subset is None:
-        listed = ", ".join(list(contents)[:12]) + ", ..." * (len(contents) > 12)
-        raise VPSError(f"{repository} has {len(contents)} subsets ({listed}); choose one with --subset")
-    splits = contents[one_of(contents, subset, f"{repository} has no subset")]
-    unsplit = not any(map(_split_in, names))
-    if split == "test" and len(splits) == 1 and split not in splits and (configs or unsplit or not partial):
-        split = next(iter(splits))
-        warnings.warn(
-            f"{repository} has no split 'test', so its only split, {split!r}, is read", stacklevel=2
-        )
-    files = splits[one_of(splits, split, f"{repository} has no split")]
-    return next((same for ending in _ENDINGS if (same := [f for f in files if f.endswith(ending)])), [])
+    """The files to read, by the `configs` of the dataset's card, or else by their names and folders."""
+    names, configs = data_files(names), _configs(card)
+    contents = {name: _declared(config, names) for name, config in configs.items()} or _inferred(names)
+    files = []
+    if names:
+        defaults = [name for name, config in configs.items() if config.get("default")]
+        splits = contents[_subset(dataset, list(contents), subset, defaults)]
+        literal = bool(configs) or any(map(_SHARD.search, names))
+        files = splits[_split(dataset, list(splits), split, literal)]
+    for ending in _ENDINGS:
+        if same := [name for name in files if name.endswith(ending)]:
+            return same
+    raise VPSError(
+        f"{dataset}: no Parquet, JSON, CSV or TSV file holds that split; give one file with --data"
+    )
 
 
-def folder_files(folder: Path, split: str, subset: str | None, partial: bool = False) -> list[Path]:
-    """`split_files` for a dataset on disk."""
-    names = data_files(file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file())
-    configs = card_configs(folder / "README.md")
-    if not (files := names and split_files(str(folder), names, configs, subset, split, partial)):
-        raise VPSError(
-            f"{folder}: no Parquet, JSON, CSV or TSV file holds that split; give the path of a file"
-        )
-    return [folder / name for name in files]
+def is_whole(files: list[str], split: str) -> bool:
+    """Whether the names alone show that no file is missing, as "test.csv" does and "0000.parquet" does not."""
+    path = PurePosixPath(files[0])
+    if shard := _SHARD.search(path.stem):
+        return len(files) == int(shard[1]) and path.stem[: shard.start()].lower() == split.lower()
+    return len(files) == 1 and split.lower() in (path.stem.lower(), path.stem.rpartition("_")[2].lower())
 
 
-def card_configs(card: Path) -> Any:
+def _subset(dataset: str, subsets: list[str], asked: str | None, defaults: list[str]) -> str:
+    if asked is not None:
+        return one_of(subsets, asked, f"{dataset} has no subset")
+    for name in subsets if len(subsets) == 1 else [*defaults, "default", "main", "all"]:
+        if name in subsets:
+            return name
+    some = ", ".join(subsets[:12]) + ", ..." * (len(subsets) > 12)
+    raise VPSError(f"{dataset} has {len(subsets)} subsets ({some}); choose one with --subset")
+
+
+def _split(dataset: str, splits: list[str], asked: str, literal: bool) -> str:
+    """Unless the names are `literal`, one that mentions the split can stand in for it. Two are never merged."""
+    if asked.lower() not in map(str.lower, splits):
+        mentions = ([s for s in splits if _mentions(s, [word])] for word in _WORDS.get(asked, ()))
+        near = [] if literal else next(filter(None, mentions), [])
+        if only := asked == "test" and len(splits) == 1:
+            near = splits
+        if len(near) == 1:
+            which = f"its only split, {near[0]!r}," if only else repr(near[0])
+            warnings.warn(f"{dataset} has no split {asked!r}, so {which} is read", stacklevel=2)
+            return near[0]
+    return one_of(splits, asked, f"{dataset} has no split")
+
+
+def _configs(card: Path | None) -> dict[str, dict[str, Any]]:
     import yaml
     from huggingface_hub import metadata_load
 
     try:
-        return (metadata_load(card) or {}).get("configs") if card.is_file() else None
+        configs = (metadata_load(card) or {}).get("configs") if card and card.is_file() else None
     except (ValueError, yaml.YAMLError) as error:
-        raise VPSError(
-            f"{card}: the card's header is not valid YAML; give a local file with --data"
-        ) from error
-
-
-def is_whole(files: list[str]) -> bool:
-    """Whether there are files, and as many as their names promise ("test-00001-of-00003")."""
-    return bool(files) and all(int(shard[1]) <= len(files) for shard in map(_SHARD.search, files) if shard)
-
-
-def _name(config: dict[str, Any]) -> str:
-    return str(config.get("config_name", "default"))
+        raise VPSError(f"{card}: the card's header is not valid YAML; give one file with --data") from error
+    return {str(c.get("config_name", "default")): c for c in listed(configs) if isinstance(c, dict)}
 
 
 def _declared(config: dict[str, Any], names: list[str]) -> dict[str, list[str]]:
     folder = PurePosixPath(str(config.get("data_dir") or ""))
     splits: dict[str, list[str]] = {}
     if not (entries := config.get("data_files")):
-        for name in names:
-            if PurePosixPath(name).is_relative_to(folder):
-                splits.setdefault(_split_in(name) or "train", []).append(name)
+        for path in map(PurePosixPath, names):
+            if path.is_relative_to(folder):
+                splits.setdefault(_place(path.relative_to(folder))[1] or "train", []).append(str(path))
         return splits
     if isinstance(entries, dict):
         entries = [{"split": split, "path": path} for split, path in entries.items()]
-    for entry in _listed(entries):
-        split, paths = (
-            (entry.get("split"), entry.get("path")) if isinstance(entry, dict) else ("train", entry)
-        )
-        patterns = [str(folder / str(path)) for path in _listed(paths)]
-        splits.setdefault(str(split), []).extend(n for n in names if any(_matches(n, p) for p in patterns))
+    for entry in listed(entries):
+        entry = entry if isinstance(entry, dict) else {"split": "train", "path": entry}
+        patterns = [str(folder / str(path)) for path in listed(entry.get("path"))]
+        matching = [name for name in names if any(_matches(name, pattern) for pattern in patterns)]
+        splits.setdefault(str(entry.get("split")), []).extend(matching)
     return splits
 
 
@@ -109,29 +126,36 @@ def _matches(name: str, pattern: str) -> bool:
     return name.count("/") == pattern.count("/") and fnmatchcase(name, pattern)
 
 
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def _inferred(names: list[str]) -> Contents:
-    contents: Contents = {}
-    has_splits = any(map(_split_in, names))
-    for name in names:
-        if has_splits and not _split_in(name):
-            continue
-        path = PurePosixPath(name)
-        parts = [part for part in path.parent.parts if part != "data" and not _split_in(part)]
-        if not has_splits and not _SHARD.search(name) and not path.stem.isdecimal():
-            parts.append(path.stem)  # mgsm_de.tsv and mgsm_en.tsv are not one set
-        subset = contents.setdefault("/".join(parts) or "default", {})
-        subset.setdefault(_split_in(name) or "train", []).append(name)
+def _inferred(names: list[str]) -> dict[str, dict[str, list[str]]]:
+    """Files by subset and split. Where some files name a split, the others are not data."""
+    places = {name: _place(PurePosixPath(name)) for name in names}
+    has_splits = any(split for _, split in places.values())
+    contents: dict[str, dict[str, list[str]]] = {}
+    for name, (subset, split) in places.items():
+        if split or not has_splits:
+            contents.setdefault(subset or "default", {}).setdefault(split or "train", []).append(name)
     return contents
 
 
-def _split_in(name: str) -> str | None:
-    """The split that the file's own name mentions, or else the nearest of its folders."""
-    for part in reversed(name.lower().split("/")):
-        for split, words in _SPLITS.items():
-            if re.search(rf"(?<![a-z])({words})(?![a-z])", part):
-                return split
-    return None
+def _place(path: PurePosixPath) -> tuple[str, str]:
+    """The subset and the split that a file's name and folders spell out. Either may be empty."""
+    folders = [part for part in path.parent.parts if part != "data"]
+    sharded, numbered = _SHARD.search(path.stem), path.stem.isdecimal()
+    stem = path.stem[: sharded.start()] if sharded else _PIECE.sub("", path.stem)
+    words = [word for same in _WORDS.values() for word in same]
+    plain = [folder for folder in folders if folder.lower() in words]
+    if plain and not stem.lower().startswith(plain[-1].lower()):
+        split = plain[-1]  # test/anatomy_test.csv
+    elif numbered and len(folders) > 1:
+        split = folders[-1]  # the hub's Parquet copies are subset/split/0000.parquet
+    else:
+        split = next((part for part in [stem, *reversed(folders)] if _mentions(part, words)), "")
+    if not split and not numbered:
+        if not sharded:
+            return "/".join([*folders, path.stem]), ""  # mgsm_de.tsv and mgsm_en.tsv are not one set
+        split = stem
+    return "/".join(folder for folder in folders if folder not in (split, *plain)), split
+
+
+def _mentions(name: str, words: list[str]) -> bool:
+    return not set(re.findall("[a-z]+", name.lower())).isdisjoint(words)

@@ -43,6 +43,10 @@ def quoted(value: object) -> str:
     return shown if len(shown) <= 60 else f"{shown[:57]}..."
 
 
+def listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
 def one_of(known: Iterable[str], asked: str, problem: str) -> str:
     """The known name that was asked for, in any case."""
     names = list(known)

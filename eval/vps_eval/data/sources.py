@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vps_eval.data.hub import hub_files, is_hub_id
-from vps_eval.data.hub_splits import folder_files
+from vps_eval.data.hub_splits import CARD, names_in, split_files
 from vps_jax import VPSError
 
 DEMO = Path(__file__).with_name("demo.jsonl")
@@ -34,5 +34,8 @@ def source_files(
     if is_hub_id(source):
         return hub_files(Path(source).as_posix(), split, subset)
     if has_splits(source):
-        return folder_files(Path(source), split, subset)
+        folder = Path(source)
+        return [
+            folder / name for name in split_files(str(source), names_in(folder), folder / CARD, subset, split)
+        ]
     return [DEMO if os.fspath(source) == "demo" and not os.path.isfile(source) else Path(source)]

@@ -133,7 +133,8 @@ def test_what_is_missing_is_named(hub, options, message):
     ("names", "options"),
     [
         (["test.json", "train.json", "dataset_infos.json"], {}),
-        (["data/val.jsonl", "data/val.csv", "data/latest.jsonl"], {"split": "validation"}),
+        (["data/val.jsonl", "data/val.csv", "data/latest.jsonl"], {"split": "val"}),
+        (["human_eval/test.jsonl", "other_eval/test.jsonl"], {"subset": "human_eval"}),
         (["all/test.jsonl", "art/test.jsonl"], {}),
         (["quiz_de.jsonl", "quiz_en.jsonl"], {"subset": "quiz_de", "split": "train"}),
     ],
@@ -141,6 +142,53 @@ def test_what_is_missing_is_named(hub, options, message):
 def test_without_a_card_names_choose(hub, names, options):
     hub.branches["main"] = files(names)
     assert loaded(**options) == names[:1]
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    ["data/{}-00000-of-00001.jsonl", "{}.jsonl", "{}/part.jsonl", "en/{}/0000.jsonl", "en/{}_0.jsonl"],
+)
+def test_a_splits_name_is_literal(hub, pattern):
+    splits = ["test", "test_hard", "test_r1", "test_2020", "dev", "validation", "train", "auxiliary_train"]
+    hub.branches["main"] = files(map(pattern.format, splits))
+    for split in splits:
+        assert loaded(split=split) == [pattern.format(split)]
+
+
+@pytest.mark.parametrize(
+    "names", [["test_0.jsonl", "test_1.jsonl"], ["test/art_test.jsonl", "test/law_test.jsonl"]]
+)
+def test_the_pieces_of_one_split_are_joined(hub, names):
+    hub.branches["main"] = files([*names, "train.jsonl"])
+    assert loaded() == names
+
+
+def test_one_file_may_stand_in_for_a_split_and_two_may_not(hub):
+    hub.branches["main"] = files(["val.jsonl", "dev.jsonl", "test_r1.jsonl", "test_r2.jsonl"])
+    with pytest.warns(UserWarning, match="no split 'validation', so 'val' is read"):
+        assert loaded(split="validation") == ["val.jsonl"]
+    with pytest.raises(VPSError, match=r"no split 'test'.*test_r"):
+        loaded()
+    hub.branches["main"] = files(["data/dev-00000-of-00001.jsonl", "data/test-00000-of-00001.jsonl"])
+    with pytest.raises(VPSError, match="no split 'validation'"):
+        loaded(split="validation")
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+@pytest.mark.parametrize(
+    "names", [["en/test/0000.jsonl", "en/test/0001.jsonl"], ["test/a.jsonl", "test/b.jsonl"]]
+)
+def test_offline_a_part_is_not_the_split(hub, monkeypatch, names, lost):
+    hub.branches["main"] = files(names)
+    assert loaded() == names
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    assert loaded() == names
+    next(Path("cache").rglob(Path(names[lost]).name)).unlink()
+    with pytest.raises(VPSError, match="HF_HUB_OFFLINE"):
+        loaded()
+    next(Path("cache").rglob("files-*.json")).unlink()  # as another program leaves the cache
+    with pytest.raises(VPSError, match="HF_HUB_OFFLINE"):
+        loaded()
 
 
 def test_an_only_split_stands_in_for_test(hub):
