@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from vps_jax.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from vps_jax.blocks import part as part
     from vps_jax.config import VPSConfig as VPSConfig
     from vps_jax.errors import VPSError as VPSError
     from vps_jax.gradients import capture as capture
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
     {
+        "blocks": ["part"],
         "config": ["VPSConfig"],
         "errors": ["VPSError"],
         "gradients": ["capture", "signals"],

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import importlib
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
@@ -39,12 +40,13 @@ class Patched:
     Attributes:
         config: the hyperparameters.
         state: one policy state for all layers, or one per layer name.
-        tokens: which positions are padding and which are the prompt.
+        tokens: which positions are padding and which are the prompt. Where layers read different sequences,
+            as in cross-attention, a table from patterns like those of `targets`; the last that matches counts.
     """
 
     config: VPSConfig
     state: State
-    tokens: Tokens
+    tokens: Tokens | Mapping[str, Tokens]
     _variables: Any
     _norms: Mapping[str, Norms | None]
     _random: Mapping[str, Any]
@@ -84,9 +86,19 @@ class Patched:
         return output, keeping(self, {name: kept for name, (_, kept) in reports.items()})
 
     def replace(
-        self, *, config: VPSConfig | None = None, state: State | None = None, tokens: Tokens | None = None
+        self,
+        *,
+        config: VPSConfig | None = None,
+        state: State | None = None,
+        tokens: Tokens | Mapping[str, Tokens] | None = None,
     ) -> "Patched":
         """A copy with other settings, state or tokens. The norms of the weights are not measured again."""
+        if isinstance(tokens, Mapping):
+            targets.check_patterns(tokens, _layers(self), "tokens")
+            tokens = OrderedDict(tokens)  # JAX would sort a dict
+        for own in tokens.values() if isinstance(tokens, Mapping) else [tokens]:
+            if tokens is not None and not isinstance(own, Tokens):
+                raise VPSError(f"tokens holds a {type(own).__name__}; give Tokens(mask=...)")
         changed = dataclasses.replace(self, state=state or self.state, tokens=tokens or self.tokens)
         return changed if config is None else _configured(changed, config)
 
@@ -271,7 +283,7 @@ def _hooks(patched: Patched, explain: bool) -> dict[str, Hook]:
         names, head_dim = pairs.get(name, ((name,), 1))
         hooks[name] = Hook(
             config=shared(config, name),
-            tokens=shared(patched.tokens, name),
+            tokens=shared(targets.for_layer(name, patched.tokens, "tokens"), name),
             sites=tuple(sites[n] for n in names),
             probe=patched._probes.get(name),
             names=names,

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from vps_jax.config import VPSConfig
 from vps_jax.errors import VPSError
@@ -12,6 +12,7 @@ from vps_jax.errors import VPSError
 if TYPE_CHECKING:
     from vps_jax.layout import Layout
 
+T = TypeVar("T")
 QK_NAMES = ("q_proj", "k_proj")
 _FLAX_QK_NAMES = ("query", "key")
 
@@ -31,6 +32,23 @@ def block_number(name: str) -> int | None:
 
 def _matches(name: str, pattern: str) -> bool:
     return fnmatchcase(name, pattern) or fnmatchcase(name, f"*/{pattern}")
+
+
+def for_layer(name: str, given: T | Mapping[str, T], what: str) -> T:
+    """`given`, or if it is a table of patterns, the entry of the last that matches the layer's name."""
+    if not isinstance(given, Mapping):
+        return given
+    for pattern in reversed(list(given)):
+        if _matches(name, pattern):
+            return given[pattern]
+    raise VPSError(f"no pattern in {what} matches {name}; add one, or begin with '*' for all other layers")
+
+
+def check_patterns(patterns: Collection[str], names: Collection[str], what: str) -> None:
+    """Fails on a pattern that matches no layer."""
+    for pattern in patterns:
+        if not any(_matches(name, str(pattern)) for name in names):
+            raise VPSError(f"the pattern {pattern!r} in {what} matches no layer; {_choices(names, {})}")
 
 
 def select(names: Collection[str], config: VPSConfig, refused: Mapping[str, str] | None = None) -> list[str]:

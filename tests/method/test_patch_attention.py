@@ -12,7 +12,7 @@ from jax.sharding import AxisType, PartitionSpec
 
 from test_layer import normal
 from test_patch_general import close, filled
-from vps_jax import VPSConfig, capture, patch
+from vps_jax import Tokens, VPSConfig, VPSError, capture, part, patch
 from vps_jax.patching import probing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -80,6 +80,52 @@ def test_attention_is_coupled_just_when_q_and_k_read_equal_inputs(make):
     for output in (model(X, MEMORY), jitted(model, X, MEMORY)):
         close(output, apart(X, MEMORY))
     close(model(X, MEMORY[:, :3]), apart(X, MEMORY[:, :3]))
+
+
+def test_cross_attention_takes_a_mask_and_a_shape_for_each_sequence():
+    # In sorted order, which JAX gives a dict, the general pattern would come last.
+    model = flat().replace(
+        tokens={"?_proj": Tokens(jnp.arange(5) < 4), "*[kv]_proj": Tokens(jnp.arange(5) < 3)}
+    )
+    seen = jax.jit(lambda model: model.diagnose(X, MEMORY)[1])(model)
+    expected = flat().diagnose(X[:, :4], MEMORY[:, :3])[1]
+    for name, count in {"q_proj": 4, "k_proj": 3, "v_proj": 3}.items():
+        close(seen[name].relative_size[:, :count], expected[name].relative_size)
+        assert not seen[name].relative_size[:, count:].any()
+    shapes = {"*": (2, 5), "[kv]_proj": (2, 3)}
+    captured = capture(lambda model: model(X, MEMORY[:, :3]).sum(), flat(), shapes)[1]
+    close((captured["q_proj"].inputs, captured["v_proj"].inputs), (X, MEMORY[:, :3]))
+
+
+@pytest.mark.parametrize(
+    ("tokens", "message"),
+    [
+        ({"*": Tokens(), "key": Tokens()}, "'key' in tokens matches no layer; the layers are"),
+        ({"[qko]_proj": Tokens()}, "no pattern in tokens matches v_proj"),
+        ({"*": np.ones(5)}, "tokens holds a ndarray"),
+        (np.ones(5), "tokens holds a ndarray"),
+    ],
+)
+def test_wrong_tokens_are_named(tokens, message):
+    with pytest.raises(VPSError, match=message):
+        flat().replace(tokens=tokens)(X)
+
+
+class Twice(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return Flat(HEADS, name="second")(Flat(HEADS, name="first")(x))
+
+
+def test_parts_are_patched_as_in_the_whole_and_share_a_structure():
+    whole = nn.Sequential([Twice()])
+    model = patch(whole, whole.init(jax.random.key(0), X), VPSConfig(builder="random"))
+    model = model.replace(tokens={"*": Tokens(jnp.arange(5) < 4), "second/v_proj": Tokens(jnp.arange(5) < 2)})
+    first, second = (part(model, Flat(HEADS), f"layers_0/{name}") for name in ("first", "second"))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    close(second(first(X)), model(X))
+    with pytest.raises(VPSError, match="no Linen submodule with parameters at 'first'"):
+        part(model, Flat(HEADS), "first")
 
 
 class Stack(nn.Module):
