@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from vps_jax.config import VPSConfig
 from vps_jax.errors import VPSError
@@ -12,7 +12,6 @@ from vps_jax.errors import VPSError
 if TYPE_CHECKING:
     from vps_jax.layout import Layout
 
-T = TypeVar("T")
 QK_NAMES = ("q_proj", "k_proj")
 _FLAX_QK_NAMES = ("query", "key")
 
@@ -34,7 +33,7 @@ def _matches(name: str, pattern: str) -> bool:
     return fnmatchcase(name, pattern) or fnmatchcase(name, f"*/{pattern}")
 
 
-def for_layer(name: str, given: T | Mapping[str, T], what: str) -> T:
+def for_layer(name: str, given: Any, what: str) -> Any:
     """`given`, or if it is a table of patterns, the entry of the last that matches the layer's name."""
     if not isinstance(given, Mapping):
         return given
