@@ -19,7 +19,9 @@ def join(coordinator: str | None, hosts: int | None, host_id: int | None, mesh: 
     if coordinator == "auto":
         jax.distributed.initialize(local_device_ids=own)
     elif coordinator and hosts and host_id is not None and 0 <= host_id < hosts:
-        jax.distributed.initialize(coordinator, hosts, host_id, own, coordinator_bind_address=coordinator)
+        # By itself, JAX would listen on every interface.
+        bind = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or coordinator
+        jax.distributed.initialize(coordinator, hosts, host_id, own, coordinator_bind_address=bind)
     elif (coordinator, hosts, host_id) != (None, None, None):
         raise VPSError(
             "give --coordinator ADDRESS:PORT with --hosts N and a --host-id below N, or --coordinator auto"

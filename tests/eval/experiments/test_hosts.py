@@ -23,3 +23,12 @@ def test_a_process_asks_for_as_many_gpus_as_its_mesh_has(monkeypatch, mesh, envi
     )
     hosts.join("auto", None, None, mesh)
     assert asked == [expected]
+
+
+@pytest.mark.parametrize(("chosen", "bound"), [("127.0.0.2:7001", "127.0.0.2:7001"), ("", "127.0.0.1:7000")])
+def test_the_coordinator_listens_at_its_own_address_unless_told_otherwise(monkeypatch, chosen, bound):
+    asked = {}
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", chosen)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: asked.update(options))
+    hosts.join("127.0.0.1:7000", 2, 0)
+    assert asked == {"coordinator_bind_address": bound}
