@@ -8,9 +8,8 @@ import torch
 import oracle
 from model_cases import ITEMS, PROMPTS, assert_same_scores, flat, gap, tokens_of
 from tiny_checkpoints import edit_json, write_checkpoint, write_gguf
-from vps_jax import VPSConfig, VPSError
+from vps_jax import VPSConfig
 from vps_models import generate, load_model, score
-from vps_models.checkpoint.demo import demo_file
 from vps_models.decoder.attention import PROMPT, lay_out
 from vps_models.decoder.modules import Block
 from vps_models.scoring.requests import make_request
@@ -64,16 +63,6 @@ def test_scores_and_greedy_tokens(tmp_path, variant):
 def test_gguf(tmp_path, family):
     model = load_model(write_gguf(tmp_path / "model.gguf", family))
     assert_parity(model, oracle.load(write_checkpoint(tmp_path / "folder", family)))
-
-
-def test_demo_model():
-    try:
-        path = demo_file()
-    except VPSError as error:
-        pytest.skip(f"the demo model is not cached and cannot be fetched: {error}")
-    model = load_model("demo")
-    items = [("Question: What do bees make?\nAnswer:", [" honey", " cold milk", " small stone bridges"])]
-    assert_parity(model, oracle.load(path), items, [model.tokenizer.encode("The three primary colours are")])
 
 
 def test_generation_config_gives_only_stop_tokens(tmp_path, tiny):

@@ -1,10 +1,13 @@
 """A model on the Hugging Face hub: fetch what is needed into its cache, then open that folder."""
 
+import contextlib
 import shlex
+import sys
 from pathlib import Path
+from typing import Any
 
 import huggingface_hub
-from huggingface_hub import errors
+from huggingface_hub import constants, errors, utils
 
 from vps_jax import VPSError
 from vps_models.checkpoint.config import read_architecture
@@ -51,18 +54,40 @@ def _list_files(repo: str, revision: str | None) -> list[str]:
 
 def _open_despite(error: Exception, repo: str, revision: str | None) -> Checkpoint:
     """From the cache if the model is there, which spares the wait; else from the hub if it was only busy."""
-    in_cache = ""
     config = huggingface_hub.try_to_load_from_cache(repo, "config.json", revision=revision)
-    if isinstance(config, str):
+    folder, in_cache = Path(config).parent if isinstance(config, str) else None, ""
+    if folder:
         try:
-            return _open_snapshot(repo, Path(config).parent)
+            return _open_snapshot(repo, folder)
         except VPSError as fault:
+            # The hub is to blame only if it has something to add.
+            read_architecture(read_config(folder))
+            if _is_whole(folder):
+                raise
             in_cache = f" (in the cache: {fault})"
     try:
         files = retried(lambda: _list_files(repo, revision), error, {RATE_LIMITED, *BUSY})
         return _open_snapshot(repo, _download(repo, revision, files))
     except FAILURES as last:
-        raise VPSError(explain(repo, revision, last) + in_cache) from None
+        raise VPSError(explain(repo, revision, last) + in_cache + _other_revision(repo)) from None
+
+
+def _is_whole(folder: Path) -> bool:
+    """Whether a snapshot has a tokenizer and all its weights, sound or not."""
+    names = {path.name for path in folder.iterdir() if path.exists()}
+    weights = shard_names(folder / INDEX) if INDEX in names and WEIGHTS not in names else [WEIGHTS]
+    has_tokenizer = names & {"tokenizer.json", "tokenizer.model"} or names >= {"vocab.json", "merges.txt"}
+    return bool(has_tokenizer) and names.issuperset(weights)
+
+
+def _other_revision(repo: str) -> str:
+    """A download by commit, or an update that broke off, leaves a whole model that the branch does not name."""
+    snapshots = Path(constants.HF_HUB_CACHE, f"models--{repo.replace('/', '--')}", "snapshots")
+    for config in sorted(snapshots.glob("*/config.json"), key=lambda path: -path.lstat().st_mtime):
+        with contextlib.suppress(VPSError):
+            if _is_whole(config.parent):
+                return f"; or give revision {config.parent.name}, which is in the cache"
+    return ""
 
 
 def _open_snapshot(repo: str, folder: Path) -> Checkpoint:
@@ -71,9 +96,17 @@ def _open_snapshot(repo: str, folder: Path) -> Checkpoint:
     return checkpoint
 
 
+class _Progress(utils.tqdm):
+    """The client's bar, also where stderr is no terminal. HF_HUB_DISABLE_PROGRESS_BARS still hides it."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options | {"disable": False, "mininterval": 0.1 if sys.stderr.isatty() else 2})
+
+
 def _fetch(repo: str, name: str, revision: str | None) -> Path:
     def download() -> Path:
-        return Path(huggingface_hub.hf_hub_download(repo, name, revision=revision))
+        bar = _Progress if name.endswith(".safetensors") else None
+        return Path(huggingface_hub.hf_hub_download(repo, name, revision=revision, tqdm_class=bar))
 
     try:
         return download()
@@ -87,6 +120,8 @@ def _download(repo: str, revision: str | None, files: list[str]) -> Path:
         pinned = [] if revision is None else ["--revision", revision]
         command = shlex.join(["hf", "download", repo, *parts, *pinned, "--local-dir", "."])
         raise VPSError(f"{repo}: the weights are GGUF files; run `{command}` and give {parts[0]}")
+    if "config.json" not in files and "adapter_config.json" in files:
+        raise VPSError(f"{repo}: an adapter, not a whole model; merge it into its base model first")
     if "config.json" not in files:
         raise VPSError(f"{repo}: the repository has no config.json; name a whole model")
     # By the revision's name, so that the cache learns which commit it means; the rest by that commit.

@@ -1,11 +1,13 @@
 """Why a request to the hub failed, and whether to wait and ask again."""
 
+import errno
+import os
 import time
 import warnings
 from collections.abc import Callable, Collection
 from typing import TypeVar
 
-from huggingface_hub import errors, utils
+from huggingface_hub import constants, errors, utils
 
 from vps_models.checkpoint.files import one_line
 
@@ -13,6 +15,10 @@ from vps_models.checkpoint.files import one_line
 FAILURES = (OSError, errors.HTTPError, errors.HFValidationError, RuntimeError)
 RATE_LIMITED, BUSY = 429, (500, 502, 503, 504)
 _WAITS, _PATIENCE = (1, 2, 4, 8), 60  # seconds: before each further try, and in all
+_UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS, errno.ENOTDIR)
+_GIVE_A_FOLDER = (
+    "give as the model a local folder that holds its config.json, safetensors and tokenizer files"
+)
 
 T = TypeVar("T")
 
@@ -52,7 +58,15 @@ def explain(repo: str, revision: str | None, error: BaseException) -> str:
             "no such local path or hub model; check the spelling, or run `hf auth login` if it is private"
         )
     elif isinstance(error, errors.OfflineModeIsEnabled):
-        problem = "not a local path or a complete cached model, and offline mode is on; unset HF_HUB_OFFLINE"
+        switch = "HF_HUB_OFFLINE"
+        if not os.environ.get(switch) and os.environ.get("TRANSFORMERS_OFFLINE"):  # the client heeds both
+            switch = "TRANSFORMERS_OFFLINE"
+        problem = (
+            f"not a local path or a complete cached model, and offline mode is on; unset {switch}, "
+            f"or {_GIVE_A_FOLDER}"
+        )
+    elif isinstance(error, errors.DisabledRepoError):
+        problem = "the hub has disabled this repository; name another model, or give a local folder"
     elif isinstance(error, NotTheHubError | errors.FileMetadataError):
         problem = (
             "the reply was not the hub's, but probably a proxy's or a sign-in page; "
@@ -67,6 +81,16 @@ def explain(repo: str, revision: str | None, error: BaseException) -> str:
         problem = (
             f"the hub or a proxy refused the request with HTTP {status} ({one_line(error)}); "
             "check `hf auth whoami` and the proxy, or give a local folder"
+        )
+    elif isinstance(error, errors.HTTPError):  # with no status, so no reply came
+        problem = (
+            f"not a local path or a complete cached model, and the hub cannot be reached ({one_line(error)}); "
+            f"check the network, or {_GIVE_A_FOLDER}"
+        )
+    elif isinstance(error, OSError) and error.errno in _UNWRITABLE:
+        problem = (
+            f"cannot be stored in {constants.HF_HUB_CACHE} ({error.strerror}); "
+            "make room there, or set HF_HUB_CACHE to a writable folder"
         )
     else:
         problem = (

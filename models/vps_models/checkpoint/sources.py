@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from vps_jax import VPSError
+from vps_models.checkpoint import demo
 from vps_models.checkpoint.folder import PICKLES, open_folder
 from vps_models.checkpoint.weights import Checkpoint
 
@@ -20,19 +21,16 @@ def open_checkpoint(source: str | Path, revision: str | None = None) -> Checkpoi
         revision: a branch, tag or commit, for a hub id.
     """
     if isinstance(source, str) and _is_hub_id(source):
-        from vps_models.checkpoint.hub import open_hub
-
-        return open_hub(source, revision)
+        return _open_hub(source, revision)
     if revision is not None:
         raise VPSError(f"{source}: only a hub id has revisions; leave out revision {revision!r}")
-    if source == "demo":
-        from vps_models.checkpoint import demo
-
-        return _open_file(demo.demo_file(), demo.NAME)
     if not str(source).strip():
         raise VPSError("the model's name is empty; give a hub id, a folder, a GGUF file or 'demo'")
     path = Path(os.path.expanduser(source))
     try:
+        if source == "demo":
+            former = demo.former_file()
+            return _open_file(former, demo.FORMER_NAME) if former else _open_hub(demo.HUB_ID, None)
         if not path.exists():
             raise VPSError(f"{source}: no such file or folder; {_remedy(path)}")
         # Absolute, so that the weights are still found after a change of directory.
@@ -41,7 +39,7 @@ def open_checkpoint(source: str | Path, revision: str | None = None) -> Checkpoi
         return _open_file(path.absolute(), path.name)
     except OSError as error:
         raise VPSError(
-            f"{source}: cannot be read ({error.strerror}); check the path and permissions"
+            f"{error.filename or source}: cannot be read ({error.strerror}); check the path and permissions"
         ) from None
 
 
@@ -50,6 +48,12 @@ def _is_hub_id(source: str) -> bool:
     shaped = re.fullmatch(r"(\w[\w.-]*)/\w[\w.-]*", source, re.ASCII)
     is_file = source.endswith((".gguf", *PICKLES, *_PARTS_OF_A_FOLDER))
     return shaped is not None and not is_file and not os.path.isdir(shaped[1])
+
+
+def _open_hub(repo: str, revision: str | None) -> Checkpoint:
+    from vps_models.checkpoint.hub import open_hub
+
+    return open_hub(repo, revision)
 
 
 def _open_file(path: Path, name: str) -> Checkpoint:
@@ -69,4 +73,4 @@ def _remedy(path: Path) -> str:
         return f"did you mean {str(path.with_name(near[0]))!r}?"
     if len(path.parts) == 2 and names and not path.is_absolute():
         return f"check the path; for a hub id, run from a directory that has no folder {path.parent}"
-    return "give a folder, a GGUF file, a hub id (owner/name) or 'demo'"
+    return f"give a folder, a GGUF file, or a hub id (owner/name) such as {demo.HUB_ID}"

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shlex
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -12,7 +13,7 @@ from huggingface_hub import constants
 
 import vps_eval
 from tiny_checkpoints import edit_json, refusal, write_checkpoint, write_gguf
-from vps_models.checkpoint import open_checkpoint
+from vps_models.checkpoint import demo, open_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore:the hub answered")
 REPO, MAIN, OLD = "someone/tiny", "a" * 40, "b" * 40
@@ -138,11 +139,84 @@ def test_gated_and_unknown_repositories(hub):
 
 
 def test_refusals_come_before_the_weights_are_downloaded(hub):
-    edit_json(hub.commits[MAIN] / "config.json", model_type="gpt2")
-    assert "'gpt2' is not supported" in refusal(REPO)
+    edit_json(hub.commits[MAIN] / "config.json", model_type="mamba")
+    assert "'mamba' is not supported" in refusal(REPO)
     (hub.commits[OLD] / "model.safetensors").rename(hub.commits[OLD] / "pytorch_model.bin")
     assert "pickle" in refusal(REPO, "v1")
     assert set(hub.downloads) == {"config.json"}
+
+
+@pytest.fixture(params=["offline mode", "no network"])
+def disconnect(request, hub, monkeypatch):
+    def disconnect():
+        hub.reachable = False
+        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", request.param == "offline mode")
+
+    return disconnect
+
+
+def test_a_fault_of_the_model_is_not_blamed_on_the_connection(hub, disconnect):
+    edit_json(hub.commits[MAIN] / "config.json", model_type="mamba")
+    edit_json(hub.commits[OLD] / "config.json", num_hidden_layers=3)
+    online = refusal(REPO), refusal(REPO, "v1")
+    assert "'mamba' is not supported" in online[0] and "layers.2" in online[1]
+    disconnect()
+    assert (refusal(REPO), refusal(REPO, "v1")) == online
+
+
+@pytest.mark.parametrize("lost", ["model-00002-*", "tokenizer.json"])
+def test_a_missing_file_is_blamed_on_the_connection(hub, disconnect, tmp_path, lost):
+    open_checkpoint(REPO)
+    (path := next(tmp_path.glob(f"cache/*/snapshots/{MAIN}/{lost}"))).unlink()
+    disconnect()
+    line = refusal(REPO)
+    assert "complete cached model" in line and path.name in line and "give revision" not in line
+
+
+def test_a_whole_revision_in_the_cache_is_offered(hub, disconnect):
+    open_checkpoint(REPO, OLD)
+    disconnect()
+    assert f"give revision {OLD}" in refusal(REPO)
+    assert open_checkpoint(REPO, OLD).revision == OLD
+
+
+def test_the_switch_that_is_set_is_the_one_named(hub, monkeypatch):
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    monkeypatch.delenv("HF_HUB_OFFLINE")
+    monkeypatch.setenv("TRANSFORMERS_OFFLINE", "1")
+    assert "unset TRANSFORMERS_OFFLINE" in refusal(REPO)
+
+
+def test_an_unwritable_cache_is_not_blamed_on_the_connection(hub, monkeypatch):
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(hub.commits[MAIN] / "config.json" / "cache"))
+    line = refusal(REPO)
+    assert "set HF_HUB_CACHE" in line and "network" not in line
+
+
+def test_disabled_and_adapter_repositories(hub):
+    hub.faults["GET /api"] = [(403, {"X-Error-Message": "Access to this resource is disabled."}, b"")]
+    assert "has disabled" in refusal(REPO)
+    (hub.commits[MAIN] / "config.json").rename(hub.commits[MAIN] / "adapter_config.json")
+    assert "an adapter" in refusal(REPO)
+
+
+def test_a_download_shows_its_progress_in_a_log_too(hub, capsys, monkeypatch):
+    open_checkpoint(REPO, "v1")
+    out, err = capsys.readouterr()
+    assert not out and "model.safetensors: 100%" in err
+    open_checkpoint(REPO, "v1")
+    monkeypatch.setattr(sys.modules["huggingface_hub.utils.tqdm"], "HF_HUB_DISABLE_PROGRESS_BARS", True)
+    open_checkpoint(REPO)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_the_demo_comes_from_the_hub(hub, disconnect, monkeypatch, tmp_path):
+    monkeypatch.setenv("VPS_CACHE", str(tmp_path / "empty"))
+    monkeypatch.setattr(demo, "HUB_ID", REPO)
+    assert open_checkpoint("demo").name == REPO
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "empty"))
+    disconnect()
+    assert "give as the model a local folder" in refusal("demo")
 
 
 STAGES = ["GET /api", f"HEAD /{REPO}", f"GET /{REPO}"]
