@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from vps_eval.statistics.comparisons import compare_arms
+from vps_eval.statistics.metrics import RAW_ACC, primary
 from vps_eval.storage.run_format import SUMMARY, Record, Run, read_run
 
-_KEYS = {"acc_fitted": "correct_fitted", "acc_norm": "correct", "acc": "correct"}
 GSM8K_ARMS = {"random_control=true": "random", "gain=-1": "reversed", "stats=prompt": "`stats=prompt`"}
 # For a run: each arm of it, and the run and arm that it is measured from.
 PLANNED = {
@@ -50,17 +50,15 @@ def _reported(run: Run, arm: str) -> dict[str, Record]:
 
 def _contrast(run: Run, arm: str, other_run: Run, other_arm: str) -> dict[str, Any]:
     assert run.summary is not None
-    ours, theirs, metric = _reported(run, arm), _reported(other_run, other_arm), run.summary["primary_metric"]
-    shared, key = [i for i in ours if i in theirs], _KEYS[metric]
-    metrics = {metric: key}
-    if metric != "acc":
-        metrics["acc"] = "correct_acc"
+    ours, theirs, metric = _reported(run, arm), _reported(other_run, other_arm), primary(run.summary)
+    shared, key = [i for i in ours if i in theirs], metric.key
+    metrics = [metric] if metric.name == "acc" else [metric, RAW_ACC]
     found = {
         "before": float(np.mean([theirs[i][key] for i in shared])),
         "after": float(np.mean([ours[i][key] for i in shared])),
         "comparison": compare_arms(ours, theirs, {q.id: q for q in run.questions}, metrics, 1),
     }
-    if metric == "acc":
+    if metric.name == "acc":
         return found
     shifts = np.abs(np.concatenate([np.subtract(ours[i]["logprobs"], theirs[i]["logprobs"]) for i in shared]))
     return found | {"median_shift": float(np.median(shifts)), "largest_shift": float(shifts.max())}

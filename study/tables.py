@@ -7,7 +7,8 @@ from typing import Any
 from study import findings
 from study.findings import Finding, Summaries
 from vps_eval.statistics.comparisons import GOLD_MEASURES
-from vps_eval.statistics.verdict import p_text, points
+from vps_eval.statistics.metrics import ACC
+from vps_eval.statistics.wording import p_text
 
 _PLACE = re.compile(r"<!-- table: (\w+) -->\n.*?<!-- end -->", re.DOTALL)
 _BRIEF = "model|comparison|n|accuracy|up / down|change [95%]|corrected p"
@@ -90,7 +91,7 @@ def _sweeps(summaries: Summaries) -> Iterator[list[str]]:
             worst = min(test["difference"] for test in tests.values())
             checked = summary["arms"][sweep["best"]]["versus"]["baseline"]["acc_norm"]
             best = sweep["best"]
-            yield [f"`{best}`", str(len(tests)), points(worst), _change(tests[best]), _change(checked)]
+            yield [f"`{best}`", str(len(tests)), ACC.signed(worst), _change(tests[best]), _change(checked)]
 
 
 def _fits(summaries: Summaries) -> Iterator[list[str]]:

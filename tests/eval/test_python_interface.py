@@ -16,6 +16,7 @@ import vps_eval
 from cli_cases import records, refused, succeeded, summary, write_arc, write_gsm8k, write_lines
 from vps_eval.cli import app
 from vps_eval.experiments import sources
+from vps_eval.statistics.metrics import ACC
 from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_jax import VPSConfig, VPSError
 
@@ -82,7 +83,7 @@ def test_a_gain_need_beat_only_its_own_controls(tmp_path):
     ]
     for owner, outcome in (("b", "helps"), ("a", "unattributed")):
         control = ArmInfo("strong", "control", control_of=owner)
-        assert summarize(questions, found, [*arms, control])["outcome"] == outcome
+        assert summarize(questions, found, [*arms, control], [ACC])["outcome"] == outcome
 
 
 def test_a_sweep_and_a_calibration_give_their_config(tiny, arc, tmp_path):

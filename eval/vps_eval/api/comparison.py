@@ -6,8 +6,10 @@ from typing import Any
 
 from vps_eval.api.result import Result, as_result, run_of
 from vps_eval.data import Question
+from vps_eval.reporting.table_parts import uses_vps
 from vps_eval.settings.method_digest import short_hash
 from vps_eval.statistics.between_runs import summarize_pairs
+from vps_eval.statistics.metrics import ACC, ACC_FITTED, Metric, metrics_of, primary
 from vps_eval.statistics.summary import ArmInfo
 from vps_eval.storage.run_format import UNSET, Json, Record, Run, differences, grader_of, reported_questions
 from vps_jax import VPSError
@@ -22,24 +24,26 @@ def compare(a: Result | str | Path, b: Result | str | Path) -> Result:
     results = as_result(a), as_result(b)
     first, second = runs = [run_of(result) for result in results]
     names = [str(result.path or side) for result, side in zip(results, "AB", strict=True)]
+    metrics = _shared_metrics(runs, names)
     ours, theirs = map(_reported_items, runs)
     common = [key for key in ours if key in theirs]
     if not common:
-        text = "text" in (run.identity.get("task") for run in runs)
-        needed = "text, tokenizer and --window" if text else "data"
+        needed = "text, tokenizer and --window" if metrics[0].kind == "loss" else "data"
         raise VPSError(f"{names[0]} and {names[1]} have no item in common; compare runs on the same {needed}")
     questions, pairs = [ours[key] for key in common], _paired_arms(first, second)
-    arms, records = [], []
-    for pair in pairs:
-        for side, run, name, items in zip("AB", runs, pair, (ours, theirs), strict=True):
-            entry = _arms(run)[name]
-            arms.append(
-                ArmInfo(f"{side}:{name}", entry["role"], entry["oracle"], None, tuple(entry["notes"]))
-            )
-            ids = {items[key].id: ours[key].id for key in common}
-            records += _renamed(run, entry["same_as"] or name, f"{side}:{name}", ids)
     alike = first.identity.get("style") == second.identity.get("style")
-    summary = summarize_pairs(questions, records, list(zip(arms[::2], arms[1::2], strict=True)), alike)
+    measured, records = {}, []
+    for pair in pairs:
+        infos, fitted = [], alike
+        for side, run, name, items in zip("AB", runs, pair, (ours, theirs), strict=True):
+            ran, ids = _arms(run)[name]["same_as"] or name, {items[key].id: ours[key].id for key in common}
+            infos.append(_info(run, name, f"{side}:{name}"))
+            records += _renamed(run, ran, f"{side}:{name}", ids, alike)
+            fitted &= primary(_summary(run), _arms(run)[ran]) == ACC_FITTED
+        measured[infos[0], infos[1]] = [ACC_FITTED] * fitted + metrics
+    summary = summarize_pairs(questions, records, measured)
+    if not alike:
+        summary["warnings"].append("the styles differ, so acc stands for each run's primary metric")
     for i, (side, run, items) in enumerate(zip("AB", runs, (ours, theirs), strict=True)):
         if extra := len(items) - len(common):
             summary["warnings"].append(f"{side}: {extra} of its {len(items)} items are not in the other run")
@@ -58,9 +62,36 @@ def compare(a: Result | str | Path, b: Result | str | Path) -> Result:
     return Result(Run({"command": "compare"}, {}, questions, records, summary))
 
 
-def _arms(run: Run) -> Json:
+def _summary(run: Run) -> Json:
     assert run.summary is not None
-    return dict(run.summary["arms"])
+    return run.summary
+
+
+def _arms(run: Run) -> Json:
+    return dict(_summary(run)["arms"])
+
+
+def _info(run: Run, name: str, label: str) -> ArmInfo:
+    arm = _arms(run)[name]
+    notes, changes, with_vps = (
+        tuple(arm["notes"]),
+        tuple(arm.get("changes", ())),
+        uses_vps(_summary(run), name),
+    )
+    return ArmInfo(label, arm["role"], arm["oracle"], notes=notes, uses_vps=with_vps, changes=changes)
+
+
+def _shared_metrics(runs: list[Run], names: list[str]) -> list[Metric]:
+    """The tasks' metrics that both runs have. Between two styles of prompt, that is whether an answer is right."""
+    ours, theirs = ([m for m in metrics_of(_summary(run)).values() if m != ACC_FITTED] for run in runs)
+    if shared := [metric for metric in ours if metric in theirs]:
+        return shared
+    if ours[0].key == theirs[0].key == ACC.key:
+        return [ACC]
+    raise VPSError(
+        f"{names[0]} measures {ours[0].name} and {names[1]} measures {theirs[0].name}; compare runs that measure "
+        "the same, such as two of vps eval on one task, with a calibration as its --config"
+    )
 
 
 def _reported_items(run: Run) -> dict[tuple[Any, int], Question]:
@@ -84,16 +115,20 @@ def _paired_arms(first: Run, second: Run) -> list[tuple[str, str]]:
     return [(name, name) for name in ours if name in theirs] + remaining
 
 
-def _renamed(run: Run, arm: str, name: str, ids: dict[str, str]) -> list[Record]:
-    return [r | {"arm": name, "id": ids[r["id"]]} for r in run.records if r["arm"] == arm and r["id"] in ids]
+def _renamed(run: Run, arm: str, name: str, ids: dict[str, str], alike: bool) -> list[Record]:
+    """`alike`: both runs scored the same continuations, so that their log-probabilities can be compared."""
+    return [
+        record | {"arm": name, "id": ids[record["id"]]} | ({} if alike else {"logprobs": None})
+        for record in run.records
+        if record["arm"] == arm and record["id"] in ids
+    ]
 
 
 def _differences(first: Run, second: Run, pairs: list[tuple[str, str]]) -> list[Json]:
     sides = []
     for i, run in enumerate((first, second)):
-        assert run.summary is not None
         facts = {
-            k: v for k, v in (run.summary.get("run") or run.identity).items() if k not in ("argv", "arms")
+            k: v for k, v in (_summary(run).get("run") or run.identity).items() if k not in ("argv", "arms")
         }
         settings = {" / ".join(dict.fromkeys(p)): run.identity["arms"].get(p[i], {}) for p in pairs}
         sides.append(facts | {"arms": {name: _condensed(values) for name, values in settings.items()}})

@@ -1,5 +1,6 @@
 """Runs arms on items and stores each record once, so that any interrupted run can go on."""
 
+import dataclasses
 import json
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -13,6 +14,7 @@ from vps_eval.experiments.passages import PassageWork
 from vps_eval.experiments.scored import ChoiceWork
 from vps_eval.progress.bar import progress_bar
 from vps_eval.settings.method_digest import method_digest
+from vps_eval.statistics.metrics import ACC, ACC_NORM, LOSS, RAW_ACC
 from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_eval.statistics.verdict import Summary
 from vps_eval.storage.run_folder import RunFolder
@@ -89,7 +91,19 @@ class Runner:
         questions = [question for question in questions if question.id not in seen]
         infos = [*(arm.info(questions) for arm in arms), *more]
         rivals = self._identity["command"] == "eval"
-        return summarize(questions, self.records.values(), infos, rivals, left_out)
+        cloze = isinstance(self.work, ChoiceWork) and self.work.task.style == "cloze"
+        metrics = [LOSS] if isinstance(self.work, PassageWork) else [ACC_NORM, RAW_ACC] if cloze else [ACC]
+        rescored = bool(more) and any("correct_fitted" in record for record in self.records.values())
+        for i, arm in enumerate(arms):
+            owner = arm.control_of or arm.name
+            control = next((c.name for c in more if c.control_of in (None, owner)), None)
+            infos[i] = dataclasses.replace(
+                infos[i],
+                uses_vps=bool(arm.settings and arm.settings.uses_vps),
+                seen=bool(fitted_on([arm], questions)),
+                fitted_baseline=control if rescored and arm.calibration else None,
+            )
+        return summarize(questions, self.records.values(), infos, metrics, rivals, left_out)
 
     def finish(self, summary: Summary, order: Sequence[str]) -> Run:
         """The run as it would read back from its folder."""

@@ -1,7 +1,8 @@
 """What every output leads with: the verdict, what was tried, one table, its legend and the warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from vps_eval.reporting.glossary import legend
 from vps_eval.reporting.headings import tried_on, what_was_tried
@@ -17,7 +18,9 @@ from vps_eval.reporting.table_parts import (
     twins,
 )
 from vps_eval.statistics.attribution import LENGTH_CONTROL, kind_of
-from vps_eval.statistics.verdict import Summary, is_text, p_text
+from vps_eval.statistics.metrics import Metric, primary
+from vps_eval.statistics.verdict import Summary, is_text
+from vps_eval.statistics.wording import p_text
 
 
 @dataclass(frozen=True)
@@ -71,33 +74,47 @@ def _one_run(summary: Summary) -> Table:
 
 
 def _baseline_row(summary: Summary) -> list[str]:
-    return [row_label(summary, summary["baseline"]), _level(summary, summary["baseline"]), "", ""]
+    name = summary["baseline"]
+    metric = primary(summary, summary["arms"][name])
+    return [row_label(summary, name) + _by(summary, metric), _level(summary, name, metric), "", ""]
 
 
 def _rows_against(summary: Summary, other: str) -> Iterator[list[str]]:
     first = other == summary["baseline"]
     for name, arm in summary["arms"].items():
-        if other in arm["versus"] and not _idle(summary, name):
-            yield [row_label(summary, name), _level(summary, name) * first, *_test(summary, name, other)]
-        elif first and other not in arm["versus"] and name != other and arm["same_as"] is None:
-            yield [row_label(summary, name), _level(summary, name), "-", "-"]
+        comparison = arm["versus"].get(other)
+        shown = not _idle(summary, name) if comparison else first and name != other and not arm["same_as"]
+        if shown:
+            metric = primary(summary, comparison or arm)
+            label, level = row_label(summary, name) + _by(summary, metric), _level(summary, name, metric)
+            yield [label, level * first, *(_test(metric, comparison) if comparison else ["-", "-"])]
 
 
 def _idle(summary: Summary, name: str) -> bool:
-    """Whether it is a length control that answers every item as the baseline does."""
-    arm = summary["arms"][name]
-    test = arm["versus"].get(summary["baseline"], {}).get(summary["primary_metric"], {})
-    unmoved = test.get("up") == test.get("down") == 0
-    return arm["role"] == "control" and kind_of(name) == LENGTH_CONTROL and unmoved
+    """Whether it is a length control that only repeats the baseline's row."""
+    arm, baseline = summary["arms"][name], summary["baseline"]
+    metric = primary(summary, arm)
+    test = arm["versus"].get(baseline, {}).get(metric.name, {})
+    repeats = test.get("up") == test.get("down") == 0 and metric == primary(
+        summary, summary["arms"][baseline]
+    )
+    return arm["role"] == "control" and kind_of(name) == LENGTH_CONTROL and repeats
 
 
 def _two_runs(summary: Summary) -> Table:
-    rows = [
-        [label, _level(summary, a), _level(summary, b), *_test(summary, b, a)]
-        for label, a, b in pairs(summary)
-    ]
+    rows = []
+    for label, a, b in pairs(summary):
+        comparison = summary["arms"][b]["versus"][a]
+        metric = primary(summary, comparison)
+        levels = [_level(summary, name, metric) for name in (a, b)]
+        rows.append([label + _by(summary, metric), *levels, *_test(metric, comparison)])
     columns = ["", f"{_measure(summary)} in A", "in B", f"{_change(summary)} from A to B", _p_column(summary)]
     return Table("", columns, rows)
+
+
+def _by(summary: Summary, metric: Metric) -> str:
+    """For a row whose metric is not that of the table's heading."""
+    return f", by {metric.name}" * (metric != primary(summary))
 
 
 def _measure(summary: Summary) -> str:
@@ -112,13 +129,15 @@ def _p_column(summary: Summary) -> str:
     return "corrected p" if sum(len(arm["versus"]) for arm in summary["arms"].values()) > 1 else "p"
 
 
-def _level(summary: Summary, name: str) -> str:
-    figure = summary["arms"][name][_measure(summary)]
-    if is_text(summary):
-        return "-" if figure is None else f"{figure:.5g}"
-    return "-" if figure["accuracy"] is None else f"{100 * figure['accuracy']:.1f}"
+def _level(summary: Summary, name: str, metric: Metric) -> str:
+    arm = summary["arms"][name]
+    if not arm["n"]:
+        return "-"
+    if metric.kind == "share":
+        return f"{100 * arm[metric.name]['accuracy']:.1f}"
+    return "-" if arm["perplexity"] is None else f"{arm['perplexity']:.5g}"
 
 
-def _test(summary: Summary, name: str, other: str) -> tuple[str, str]:
-    test = summary["arms"][name]["versus"][other][summary["primary_metric"]]
-    return change_text(summary, test), p_text(test["p_holm"]) if test["interval"] else "-"
+def _test(metric: Metric, comparison: Mapping[str, Any]) -> list[str]:
+    test = comparison[metric.name]
+    return [change_text(metric, test), p_text(test["p_holm"]) if test["interval"] else "-"]

@@ -41,7 +41,7 @@ _GUIDES = {"gold": "refinement against the gold answers (oracle)", "self": "labe
 
 
 def changed_settings(settings: Mapping[str, Any], fitted: bool = False) -> dict[str, str]:
-    """A phrase for each changed setting that is read, by its key. `fitted`: the run used a calibration."""
+    """A phrase for each changed setting that is read, by its key. `fitted`: a calibration set its gains."""
     defaults: dict[str, Any] = _METHOD | _REFINEMENT
     changed = {k: v for k, v in settings.items() if (v != defaults[k] if k in defaults else v)}
     for key in ("gamma", "rank"):
@@ -51,7 +51,7 @@ def changed_settings(settings: Mapping[str, Any], fitted: bool = False) -> dict[
             changed[key] = settings[key]
     if set(changed.get("targets", ())) == set(PROJECTIONS):  # the default, spelt out
         del changed["targets"]
-    unread = {"max_rank", *(() if settings.get("refine") else _REFINEMENT)}
+    unread = {"max_rank", "model", "changes", *(() if settings.get("refine") else _REFINEMENT)}
     phrases = {key: _phrase(key, changed[key], fitted) for key in settings if key in changed.keys() - unread}
     return dict(sorted(phrases.items(), key=lambda entry: "=" in entry[1]))
 

@@ -4,7 +4,9 @@ from matplotlib.ticker import MaxNLocator
 
 from vps_eval.reporting.drawing import BLUE, ORANGE, Picture, literal, measures, tidy
 from vps_eval.reporting.table_parts import change_title, comparisons, counted
-from vps_eval.statistics.verdict import Summary, direction
+from vps_eval.statistics.attribution import direction
+from vps_eval.statistics.metrics import primary
+from vps_eval.statistics.verdict import Summary
 
 
 def forest_plot(summary: Summary) -> Picture:
@@ -20,7 +22,7 @@ def forest_plot(summary: Summary) -> Picture:
     for axes, (key, axis_label, scale) in zip(panels, drawn, strict=True):
         axes.axvline(0, color="black", linewidth=0.8)
         for y, (_, comparison) in enumerate(rows):
-            if comparison and (test := comparison[key]):
+            if comparison and (test := comparison.get(key)):
                 colour = ORANGE if comparison["oracle"] else BLUE
                 if test["interval"]:
                     axes.hlines(y, *(scale * bound for bound in test["interval"]), color=colour)
@@ -28,7 +30,7 @@ def forest_plot(summary: Summary) -> Picture:
                 axes.plot(scale * test["difference"], y, "o", color=colour, markerfacecolor=fill)
         axes.set_xlabel(axis_label)
         if len(drawn) > 1:
-            decides = key == summary["primary_metric"]
+            decides = any(found and key == primary(summary, found).name for _, found in rows)
             title, weight = ("decides the verdict", "bold") if decides else ("does not decide it", "normal")
             axes.set_title(title, fontsize="medium", fontweight=weight)
         axes.xaxis.set_major_locator(MaxNLocator(4))

@@ -5,10 +5,21 @@ from typing import Any
 
 import pyarrow as pa
 
+from vps_eval.reporting.flips import changed_answers
+from vps_eval.statistics.metrics import primary
 from vps_eval.statistics.verdict import Summary, is_text
 from vps_eval.storage.run_format import Json, Run
+from vps_jax import VPSError
 
 _HELD_OUT = ("accuracy", "difference", "difference_low", "difference_high", "p_holm")
+_FLIP_COLUMNS = pa.schema(
+    [(key, pa.string()) for key in ("arm", "versus", "metric", "id", "question", "gold", "flip")]
+    + [
+        (f"{key}_{side}", kind)
+        for key, kind in (("answer", pa.string()), ("correct", pa.bool_()), ("text", pa.string()))
+        for side in ("before", "after")
+    ]
+)
 
 
 def arm_table(summary: Summary) -> pa.Table:
@@ -28,8 +39,9 @@ def arm_table(summary: Summary) -> pa.Table:
 
 
 def _arm_row(summary: Summary, name: str) -> Json:
-    own, metric = summary["arms"][name], summary["primary_metric"]
+    own = summary["arms"][name]
     arm = summary["arms"][own["same_as"] or name]
+    metric = primary(summary, arm).name
     other = summary["baseline"] or next(iter(arm["versus"]), None)
     comparison = arm["versus"].get(other, {})
     test = comparison.get(metric, {})
@@ -40,9 +52,13 @@ def _arm_row(summary: Summary, name: str) -> Json:
         return row | figures | change | {key: test.get(key) for key in ("p", "p_holm")}
     return {
         **row,
+        "metric": metric,
         "correct": arm[metric]["correct"],
         **_with_interval("accuracy", arm[metric]),
-        **{key: arm[key]["accuracy"] for key in summary["metrics"]},
+        **{
+            key: arm[key]["accuracy"] if isinstance(arm.get(key), dict) else arm.get(key)
+            for key in summary["metrics"]
+        },
         **change,
         **{key: test.get(key) for key in ("up", "down", "p", "p_holm")},
         "gold_logprob": (comparison.get("gold_logprob") or {}).get("difference"),
@@ -61,6 +77,22 @@ def item_table(run: Run) -> pa.Table:
     if any("tokens" in record for record in run.records):
         asked = {passage.id: {"passage": passage.text} for passage in run.questions}
     return _table([record | asked.get(record["id"], {}) for record in run.records])
+
+
+def flip_table(run: Run) -> pa.Table:
+    """A row for each item and arm whose answer changed. `flip` is `up`, `down`, or null if that changed no score."""
+    if run.summary is None or is_text(run.summary):
+        raise VPSError("only a finished run of questions has answers that flip; see .items() for its records")
+    rows = []
+    for name, other, metric, changes in changed_answers(run):
+        for question, before, after in changes:
+            row: Json = {"arm": name, "versus": other, "metric": metric.name, "id": question.id}
+            row |= {"question": question.text, "gold": question.answer}
+            row["flip"] = {1: "up", 0: None, -1: "down"}[after.correct - before.correct]
+            for side, answer in (("before", before), ("after", after)):
+                row |= {f"{key}_{side}": value for key, value in vars(answer).items()}
+            rows.append(row)
+    return pa.Table.from_pylist(_encodable(rows), _FLIP_COLUMNS)
 
 
 def _table(rows: Sequence[Json]) -> pa.Table:

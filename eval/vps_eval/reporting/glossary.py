@@ -2,13 +2,12 @@
 
 import re
 
+from vps_eval.reporting.table_parts import uses_vps
 from vps_eval.statistics.attribution import kind_of
+from vps_eval.statistics.metrics import metrics_of, primary
 from vps_eval.statistics.verdict import Summary, is_text
 
 _MEASURES = {
-    "acc_fitted": "percent of items whose right choice is the likeliest, once each log-probability is "
-    "divided by the choice's length to a power fitted on training items",
-    "acc_norm": "percent of items whose right choice is the likeliest per character",
     "perplexity": "how surprised the model is by the text; lower is better",
     "loss": "the natural logarithm of the perplexity, in nats per token",
     "log-probability": "in nats, or natural logarithms; +0.1 is about 10% more likely",
@@ -18,13 +17,12 @@ _MEASURES = {
     "among the choices": "with the choices' probabilities rescaled to add up to 1",
     "mean KL": "how far the probabilities moved from the baseline's, for better or worse",
 }
-_SCALED = "no VPS, only a fitted factor on each layer's output"
 _CONTROLS = {
-    "random": "VPS on randomly chosen features, with a change of the same size",
-    "reversed": "VPS with the sign of its change reversed",
-    "length_temperature": "no VPS, only a fitted correction for a choice's length",
-    "fitted_scale": _SCALED,
-    "fitted_random": "VPS on randomly chosen features, with gains fitted for them",
+    "random": "the same change, moved to randomly chosen features",
+    "reversed": "the same change, with its sign reversed",
+    "length_temperature": "the baseline, with a fitted correction for a choice's length",
+    "fitted_scale": "only a fitted factor on each layer's output",
+    "fitted_random": "the same fit, with VPS on randomly chosen features",
 }
 _TESTS = {
     "p": "the chance of so large a change if there is no effect; 0.05 or less counts",
@@ -46,18 +44,17 @@ def _occurs(term: str, text: str) -> bool:
 
 
 def _terms(summary: Summary) -> dict[str, str]:
-    roles = {kind_of(name): arm["role"] for name, arm in summary["arms"].items()}
-    acc = "percent of items answered correctly"
-    if "acc_norm" in summary["metrics"]:
-        acc = "percent of items whose right choice is the likeliest, length ignored"
-    unit = "nats per token" if is_text(summary) else "percentage points"
+    arms = summary["arms"]
+    roles = {kind_of(name): arm["role"] for name, arm in arms.items()}
+    scaled = any(kind_of(name) == "scale" and not uses_vps(summary, name) for name in arms)
+    unit = primary(summary).unit.replace("points", "percentage points")
     terms = {
-        "acc": acc,
+        **{name: metric.meaning for name, metric in metrics_of(summary).items() if metric.meaning},
         **_MEASURES,
-        "baseline": "the model without VPS",
+        "baseline": "the model as it is",
         "arm": "one of the versions of the model that were run",
         "oracle": "it has seen the right answers",
-        **({"scale": _SCALED} if roles.get("scale") == "treatment" else {}),
+        **({"scale": "only a factor on each layer's output"} if scaled else {}),
         **({"control": "a stand-in that a gain must also beat"} if "control" in roles.values() else {}),
         **{kind: meaning for kind, meaning in _CONTROLS.items() if roles.get(kind) == "control"},
         "change": f"in {unit}, with its 95% interval in brackets",

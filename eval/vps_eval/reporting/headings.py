@@ -4,19 +4,28 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from vps_eval.reporting.changed_settings import changed_settings
-from vps_eval.reporting.table_parts import counted, run_facts, setting_text
+from vps_eval.reporting.table_parts import counted, run_facts, setting_text, settings_of, uses_vps
 from vps_eval.statistics.attribution import FITTED_RANDOM, FITTED_SCALE, LENGTH_CONTROL, kind_of
-from vps_eval.statistics.verdict import Summary, arm_label
+from vps_eval.statistics.verdict import Summary
+from vps_eval.statistics.wording import arm_label, listed
 
 _NAMED = 4  # arms or differences, beyond which a heading only counts them
 
 
 def changes_of(summary: Summary, name: str) -> dict[str, str]:
-    """The phrases of `changed_settings` for one arm."""
-    run = run_facts(summary)
-    signs = ("calibration", LENGTH_CONTROL, FITTED_SCALE, FITTED_RANDOM)
-    fitted = any(kind_of(key) in signs for key in (*summary, *run, *summary["arms"]))
-    return changed_settings(run.get("arms", {}).get(name, {}), fitted)
+    """A phrase for each of an arm's settings that is not the default, and for each of its other changes."""
+    arm, settings = summary["arms"].get(name, {}), settings_of(summary, name)
+    fitted = "fitted" in arm
+    if "uses_vps" not in arm:  # stored by one of the first two releases, or a sweep's point that lost
+        signs = ("calibration", LENGTH_CONTROL, FITTED_SCALE, FITTED_RANDOM)
+        fitted = any(kind_of(key) in signs for key in (*summary, *run_facts(summary), *summary["arms"]))
+    phrases = changed_settings(settings, fitted)
+    if arm and not uses_vps(summary, name):
+        phrases = {key: text for key, text in phrases.items() if key == "scales"}
+    if others := arm.get("changes") or settings.get("changes"):
+        phrases.pop("scales", None)  # they are among those
+        phrases["changes"] = listed(others)
+    return phrases
 
 
 def what_was_tried(summary: Summary) -> str:
@@ -27,35 +36,37 @@ def what_was_tried(summary: Summary) -> str:
     if sweep := summary.get("sweep"):
         swept = dict.fromkeys(key for point in sweep["points"].values() for key in point)
         shared = [text for key, text in changes_of(summary, sweep["best"]).items() if key not in swept]
-        return f"A sweep of {_listed(list(swept))}" + f", for VPS with {_listed(shared)}" * bool(shared)
+        return f"A sweep of {listed(list(swept))}" + f", for VPS with {listed(shared)}" * bool(shared)
     if not treatments:
         return "The baseline alone"
     if not run.get("arms"):
-        return _listed([arm_label(summary, name) for name in treatments])
+        return listed([arm_label(summary, name) for name in treatments])
     if run["command"] == "ablate" and len(treatments) > 1:
         varied = list(dict.fromkeys(name.partition("=")[0] for name in treatments[1:]))
-        return f"An ablation of {_listed(varied)}, starting from {_treatment(summary, treatments[0])}"
+        return f"An ablation of {listed(varied)}, starting from {_treatment(summary, treatments[0])}"
     if len(treatments) > _NAMED:
-        return f"{len(treatments)} variants of VPS"
+        return f"{len(treatments)} {'variants of VPS' if _only_vps(summary, treatments) else 'arms'}"
     if len(treatments) > 1:
         return "; ".join(f"{arm_label(summary, name)}: {_treatment(summary, name)}" for name in treatments)
     text = _treatment(summary, treatments[0])
     return text[0].upper() + text[1:]
 
 
+def _only_vps(summary: Summary, names: Sequence[str]) -> bool:
+    return all(uses_vps(summary, name) and "changes" not in changes_of(summary, name) for name in names)
+
+
 def _treatment(summary: Summary, name: str) -> str:
-    changes, fitting = changes_of(summary, name), "calibration" in summary
-    if name == "scale" and (fitting or "scales" in changes):
-        return f"{changes.get('scales', 'fitted scales')}, without VPS"
-    if fitting:  # such a run stores the settings that the fit began with
-        parts = ("gains", "scales") if summary["calibration"].get("kind") == "both" else ("gains",)
-        others = {key: text for key, text in changes.items() if key not in parts}
-        changes = {"fitted": f"fitted {_listed(parts)}"} | others
-    return f"VPS with {_listed(list(changes.values())) or 'the default settings'}"
-
-
-def _listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    changes, with_vps = changes_of(summary, name), uses_vps(summary, name)
+    if "calibration" in summary:  # such a run stores the settings that the fit began with
+        parts = ["gains"] * with_vps + ["scales"] * (
+            not with_vps or summary["calibration"].get("kind") == "both"
+        )
+        changes = {"fitted": f"fitted {listed(parts)}"} | {k: v for k, v in changes.items() if k not in parts}
+    if not with_vps:
+        return listed(list(changes.values())) or "no change"
+    others = changes.pop("changes", None)
+    return f"{f'{others}, and ' if others else ''}VPS with {listed(list(changes.values())) or 'the default settings'}"
 
 
 def tried_on(summary: Summary) -> str:
@@ -82,4 +93,4 @@ def _differences(differences: Sequence[Mapping[str, Any]]) -> str:
     ]
     if more := len(ordered) - len(named):
         named.append(f"{more} more")
-    return f"The runs differ in {_listed(named)}." if named else "The runs have the same settings."
+    return f"The runs differ in {listed(named)}." if named else "The runs have the same settings."

@@ -2,24 +2,24 @@
 
 import base64
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
-from string import ascii_uppercase
 from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
-from vps_eval.data import Question
 from vps_eval.reporting.brief import brief_of
+from vps_eval.reporting.flips import changed_answers
 from vps_eval.reporting.plots import forest_plot, has_curves, sweep_plot
 from vps_eval.reporting.provenance import provenance
 from vps_eval.reporting.tables import details_of
 from vps_eval.reporting.terminal import printable
-from vps_eval.statistics.verdict import Summary, arm_label, is_text
+from vps_eval.statistics.verdict import Summary
+from vps_eval.statistics.wording import arm_label
 from vps_eval.storage.durable import write_atomically, writing
-from vps_eval.storage.run_format import Record, Run, reported_questions
+from vps_eval.storage.run_format import Run
 from vps_jax import VPSError
 
 _FLIPS_SHOWN = 25  # per arm and direction
@@ -58,9 +58,8 @@ def write_page(run: Run, run_dir: Path, out: Path) -> Path:
     try:
         page = _template("page.html").render(
             _contents(summary),
-            metric=summary["primary_metric"],
             figures=dict(_figures(summary)),
-            flips=[] if is_text(summary) else list(_flips(run, summary)),
+            flips=list(_flips(run, summary)),
             cap=_FLIPS_SHOWN,
             run=provenance(summary),
         )
@@ -88,46 +87,15 @@ def _data_uri(figure: Figure) -> str:
 
 
 def _flips(run: Run, summary: Summary) -> Iterator[dict[str, Any]]:
-    """For each arm, the items on which it and the baseline disagree, gains and losses in turn."""
-    baseline = summary["baseline"]
-    scored = {
-        (record["arm"], record["id"]): _judged_by(summary["primary_metric"], record)
-        for record in run.records
-        if not record.get("error")
-    }
-    questions = reported_questions(run)
-    for name, arm in summary["arms"].items():
-        if baseline not in arm["versus"]:
-            continue
-        up: list[dict[str, Any]] = []
-        down: list[dict[str, Any]] = []
-        for question in questions:
-            before, after = scored.get((baseline, question.id)), scored.get((name, question.id))
-            if before and after and before["correct"] != after["correct"]:
-                sides = [_side(question, record) for record in (before, after)]
-                (up if after["correct"] else down).append({"question": question, "sides": sides})
+    """For each arm, the items that turned right or wrong, gains and losses in turn."""
+    for name, other, metric, changes in changed_answers(run):
+        up, down = ([c for c in changes if c[2].correct - c[1].correct == step] for step in (1, -1))
         in_turn = zip_longest(up[:_FLIPS_SHOWN], down[:_FLIPS_SHOWN])
         yield {
-            "labels": [arm_label(summary, baseline), arm_label(summary, name)],
-            "oracle": arm["oracle"],
+            "labels": [arm_label(summary, other), arm_label(summary, name)],
+            "metric": metric.name,
+            "oracle": summary["arms"][name]["oracle"],
             "up": len(up),
             "down": len(down),
-            "shown": [item for pair in in_turn for item in pair if item],
+            "shown": [change for pair in in_turn for change in pair if change],
         }
-
-
-def _judged_by(metric: str, record: Record) -> Record:
-    """With the metric's own `correct` and `prediction`, where it has them: `correct_fitted` for acc_fitted."""
-    suffix = metric.removeprefix("acc")
-    return record | {key: record.get(key + suffix, record[key]) for key in ("correct", "prediction")}
-
-
-def _side(question: Question, record: Mapping[str, Any]) -> dict[str, Any]:
-    answer = "no readable answer" if record["prediction"] is None else record["prediction"]
-    return {
-        "correct": record["correct"],
-        "answer": answer,
-        "text": record.get("text")
-        or dict(zip(ascii_uppercase, question.choices, strict=False)).get(answer, ""),
-        "truncated": record.get("truncated", False),
-    }

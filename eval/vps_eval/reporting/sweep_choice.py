@@ -1,7 +1,8 @@
 """How a sweep chose its best point, and whether that choice means anything."""
 
-from vps_eval.reporting.table_parts import counted, run_facts
-from vps_eval.statistics.verdict import Summary, arm_label
+from vps_eval.reporting.table_parts import counted, settings_of, silences_vps
+from vps_eval.statistics.verdict import Summary
+from vps_eval.statistics.wording import arm_label
 
 
 def how_chosen(summary: Summary) -> str:
@@ -18,10 +19,9 @@ def empty_win(summary: Summary) -> str | None:
     sweep = summary["sweep"]
     selection, best = sweep["selection"], sweep["best"]
     arms, baseline, label = selection["arms"], selection["baseline"], arm_label(selection, best)
-    settings = run_facts(summary).get("arms", {}).get(best) or sweep["points"][best]
-    gamma = settings.get("gamma_bounds") if settings.get("adaptive_gamma") else [settings.get("gamma")] * 2
-    silent = settings.get("gain") == 0 or (gamma == [0, 0] and not settings.get("policy"))
-    if arms[best]["same_as"] == baseline or (silent and not settings.get("scales")):
+    settings = settings_of(summary, best) or sweep["points"][best]
+    changed = settings.get("scales") or arms[best].get("changes")
+    if arms[best]["same_as"] == baseline or (silences_vps(settings) and not changed):
         return f"The winner, {label}, turns VPS off: it is the baseline itself."
     tests = [arm["versus"][baseline] for arm in arms.values() if baseline in arm["versus"]]
     if not any(test[selection["primary_metric"]]["difference"] > 0 for test in tests):

@@ -9,7 +9,8 @@ from vps_eval.reporting.changed_settings import as_typed
 from vps_eval.reporting.drawing import BLUE, GREY, Picture, literal, measures, tidy
 from vps_eval.reporting.sweep_choice import empty_win
 from vps_eval.reporting.table_parts import counted
-from vps_eval.statistics.verdict import Summary, arm_label
+from vps_eval.statistics.verdict import Summary
+from vps_eval.statistics.wording import arm_label
 from vps_jax import VPSError
 
 _LEGEND_LINES = 10

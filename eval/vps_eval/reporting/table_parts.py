@@ -6,7 +6,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from vps_eval.statistics.verdict import Summary, arm_label, is_text, nats, points
+from vps_eval.statistics.attribution import FITTED_SCALE, LENGTH_CONTROL, kind_of
+from vps_eval.statistics.metrics import Metric
+from vps_eval.statistics.verdict import Summary, is_text
+from vps_eval.statistics.wording import arm_label
 
 SECONDARY = "does not decide the verdict"
 
@@ -27,6 +30,22 @@ class Table:
 def run_facts(summary: Summary) -> Mapping[str, Any]:
     """What the summary says of its run. A comparison's says nothing."""
     return summary.get("run") or {}
+
+
+def settings_of(summary: Summary, name: str) -> Mapping[str, Any]:
+    return dict(run_facts(summary).get("arms", {}).get(name, {}))
+
+
+def silences_vps(settings: Mapping[str, Any]) -> bool:
+    gamma = settings.get("gamma_bounds") if settings.get("adaptive_gamma") else [settings.get("gamma")] * 2
+    return settings.get("gain") == 0 or (gamma == [0, 0] and not settings.get("policy"))
+
+
+def uses_vps(summary: Summary, name: str) -> bool:
+    """Whether VPS ran in an arm. The first two releases did not store this."""
+    arm = summary["arms"][name]
+    without = arm["role"] == "baseline" or kind_of(name) in ("scale", FITTED_SCALE, LENGTH_CONTROL)
+    return bool(arm.get("uses_vps", not (without or silences_vps(settings_of(summary, name)))))
 
 
 def item_noun(summary: Summary) -> str:
@@ -87,11 +106,10 @@ def comparisons(summary: Summary) -> Iterator[tuple[str, Mapping[str, Any] | Non
                 yield row_label(summary, name), arm["versus"][other]
 
 
-def change_text(summary: Summary, test: Mapping[str, Any]) -> str:
-    """A change in accuracy or in the loss, with its interval if it has one."""
-    shown = nats if is_text(summary) else points
-    interval = f" [{', '.join(map(shown, test['interval']))}]" if test["interval"] else ""
-    return shown(test["difference"]) + interval
+def change_text(metric: Metric, test: Mapping[str, Any]) -> str:
+    """A change, with its interval if it has one."""
+    interval = f" [{', '.join(map(metric.signed, test['interval']))}]" if test["interval"] else ""
+    return metric.signed(test["difference"]) + interval
 
 
 def row_label(summary: Summary, name: str) -> str:

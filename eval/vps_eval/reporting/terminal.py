@@ -30,7 +30,7 @@ def summary_text(summary: Summary) -> str:
     text = io.StringIO()
     console = Console(file=text, width=80, force_jupyter=False, force_terminal=False)
     _print(summary, console, verbose=False)
-    if "calibration" in summary:
+    if _fit_is_of_use(summary):
         _say(console, "To use the fit, pass this result as config.")
     _say(console, "For more, see .table(), .plot() and vps_eval.report(result).")
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
@@ -67,9 +67,14 @@ def _print(summary: Summary, console: Console, verbose: bool) -> None:
         _print_legend(console, terms)
 
 
+def _fit_is_of_use(summary: Summary) -> bool:
+    """A fit whose best step is its start changes nothing."""
+    return "calibration" in summary and summary["calibration"].get("best_step") != 0
+
+
 def _next_steps(summary: Summary, verbose: bool) -> list[str]:
     steps, folder = [], _folder(summary)
-    if file := summary.get("calibration", {}).get("file"):
+    if _fit_is_of_use(summary) and (file := summary["calibration"].get("file")):
         steps.append(f"To use the fit: --config {shlex.quote(f'{folder or _ANY_FOLDER}/{file}')}")
     more = [] if verbose else ["--verbose prints every table"]
     if folder:

@@ -1,54 +1,42 @@
 """The summary of `vps compare`: each arm of one run against its counterpart in another."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from vps_eval.data import Question
+from vps_eval.statistics.attribution import standing
 from vps_eval.statistics.caveats import warnings_for
-from vps_eval.statistics.comparisons import GOLD_MEASURES, compare_arms, correct_family
-from vps_eval.statistics.summary import ArmInfo, describe_arms
-from vps_eval.statistics.verdict import (
-    Summary,
-    arm_label,
-    direction,
-    is_text,
-    nats,
-    p_text,
-    points,
-    too_short,
-)
+from vps_eval.statistics.comparisons import compare_arms, correct_family
+from vps_eval.statistics.metrics import Metric, primary
+from vps_eval.statistics.summary import ArmInfo, by_arm, describe, distinct
+from vps_eval.statistics.verdict import Summary, is_text, too_short
+from vps_eval.statistics.wording import amount, arm_label, interval_text, p_text
 from vps_eval.storage.run_format import Record
 
 
 def summarize_pairs(
     questions: Sequence[Question],
     records: Sequence[Record],
-    pairs: Sequence[tuple[ArmInfo, ArmInfo]],
-    alike: bool,
+    pairs: Mapping[tuple[ArmInfo, ArmInfo], Sequence[Metric]],
 ) -> Summary:
-    """A summary with no baseline, whose pairs are one family. `alike`: both runs scored the same continuations."""
-    if not alike:  # only whether each answer is right can be compared
-        records = [{k: v for k, v in r.items() if k not in ("correct_acc", "logprobs")} for r in records]
-    summary, recorded, scored, metrics = describe_arms(
-        questions, records, [arm for pair in pairs for arm in pair]
-    )
-    by_id, family = {question.id: question for question in questions}, {}
-    pairs = [(a, b) for a, b in pairs if scored[a.name].keys() & scored[b.name].keys()]
-    for a, b in pairs:
-        comparison = compare_arms(scored[b.name], scored[a.name], by_id, metrics, len(pairs))
+    """A summary with no baseline, whose pairs are one family. Each pair has its own metrics."""
+    metrics = {arm.name: own for pair, own in pairs.items() for arm in pair}
+    arms = [arm for pair in pairs for arm in pair]
+    by_id, copies = distinct(questions, metrics[arms[0].name][0])
+    recorded, scored = by_arm(by_id, records, arms)
+    summary = describe(by_id, copies, recorded, scored, arms, metrics)
+    compared = [(a, b) for a, b in pairs if scored[a.name].keys() & scored[b.name].keys()]
+    for a, b in compared:
+        comparison = compare_arms(scored[b.name], scored[a.name], by_id, pairs[a, b], len(compared))
         if summary["chance"] is None:
             comparison["kl"] = None  # a reply's record holds the KL from its own run's baseline
-        family[b.name] = {"oracle": a.oracle or b.oracle, **comparison}
-        summary["arms"][b.name]["versus"][a.name] = family[b.name]
-    correct_family(list(family.values()), [*metrics, *GOLD_MEASURES])
+        summary["arms"][b.name]["versus"][a.name] = {"oracle": a.oracle or b.oracle, **comparison}
+    correct_family([summary["arms"][b.name]["versus"][a.name] for a, b in compared], summary["metrics"])
     summary["warnings"] = warnings_for(summary, by_id, recorded)
-    if not alike:
-        summary["warnings"].append("the styles differ, so acc stands for each run's primary metric")
     summary["outcome"], summary["verdict"] = _verdict(summary)
     return summary
 
 
 def _verdict(summary: Summary) -> tuple[str, str]:
-    metric = summary["primary_metric"]
     tests = [
         (name, other, comparison)
         for name, arm in summary["arms"].items()
@@ -56,21 +44,18 @@ def _verdict(summary: Summary) -> tuple[str, str]:
     ]
     if not tests:
         return "no_comparison", "No verdict: no item was scored in both runs."
-    clear = [test for test in tests if direction(test[2][metric])]
-    name, other, comparison = max(clear or tests, key=lambda test: abs(test[2][metric]["difference"]))
-    test = comparison[metric]
-    shown, unit, item = (nats, "", "passage") if is_text(summary) else (points, " points", "item")
+    clear = [test for test in tests if standing(summary, test[2])[0]]
+    name, other, comparison = max(clear or tests, key=lambda test: abs(standing(summary, test[2])[1]))
+    metric, n = primary(summary, comparison), comparison["n"]
+    test = comparison[metric.name]
     largest = (
-        f"the largest change in {metric}, from {arm_label(summary, other)} to {arm_label(summary, name)}, is "
-        f"{shown(test['difference'])}{unit} on {comparison['n']} {item}{'s' * (comparison['n'] != 1)}"
+        f"the largest change in {metric.label}, from {arm_label(summary, other)} to {arm_label(summary, name)}, "
+        f"is {amount(metric, test)} on {n} {'passage' if is_text(summary) else 'item'}{'s' * (n != 1)}"
     )
     if not test["interval"]:
         return "too_short", too_short(largest)
-    low, high = map(shown, test["interval"])
-    largest += f" (95% interval {low} to {high}, corrected p {p_text(test['p_holm'])})."
+    largest += f" ({interval_text(metric, test)}, corrected p {p_text(test['p_holm'])})."
     if clear:
-        return (
-            "differ",
-            f"The runs differ measurably in {len(clear)} of {len(tests)} pairs of arms: {largest}",
-        )
+        count = f"{len(clear)} of {len(tests)}"
+        return "differ", f"The runs differ measurably in {count} pairs of arms: {largest}"
     return "no_difference", f"No difference detected between the runs: {largest}"

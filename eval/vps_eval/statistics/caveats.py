@@ -6,7 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from vps_eval.statistics.verdict import Summary, arm_label, direction, is_text, points
+from vps_eval.statistics.verdict import Summary, is_text, overlooked
+from vps_eval.statistics.wording import amount, arm_label
 
 if TYPE_CHECKING:
     from vps_eval.data import Question
@@ -15,6 +16,10 @@ _ONE_OPTION_SHARE = 0.75
 _ONE_OPTION_ITEMS = 10
 _MANY = 0.1
 _IDS_SHOWN = 20
+_UNCOUNTED = {
+    "left_out": "an arm was chosen with, fitted on or prompted with them",
+    "copies": "they are copies of others, and a question counts once",
+}
 
 
 def warnings_for(
@@ -27,20 +32,24 @@ def warnings_for(
     for name, arm in summary["arms"].items():
         findings = list(arm["notes"])
         if arm["oracle"]:
-            findings.append("has seen the gold labels, so its accuracy is no evidence that VPS helps")
+            findings.append("has seen the gold labels, so its accuracy is no evidence that it helps")
         if name in recorded:
             findings += _gaps(arm, recorded[name])
             if arm["n"] and not is_text(summary):
                 findings += _weak_answers(summary, arm, questions, recorded[name])
-                findings += _other_metrics(summary, arm)
+        if arm["role"] == "treatment":
+            findings += [
+                f"{metric.label} changed measurably ({amount(metric, test)}), "
+                f"but only {arm['primary_metric']} decides the outcome"
+                for metric, test in overlooked(summary, name)
+            ]
         for finding in findings:
             concerned[finding].append(name)
     warnings = []
-    if ids := summary.get("left_out"):
-        warnings.append(
-            f"{len(ids)} of the items are left out of all figures, since the calibration was fitted on them: "
-            + ", ".join([*ids[:_IDS_SHOWN], *["..."] * (len(ids) > _IDS_SHOWN)])
-        )
+    for key, reason in _UNCOUNTED.items():
+        if ids := summary.get(key):
+            shown = ", ".join([*ids[:_IDS_SHOWN], *["..."] * (len(ids) > _IDS_SHOWN)])
+            warnings.append(f"{len(ids)} of the items are left out of all figures, since {reason}: {shown}")
     for finding, names in concerned.items():
         everyone = len(names) > 3 and recorded.keys() <= set(names)
         subject = "every arm" if everyone else ", ".join(arm_label(summary, name) for name in names)
@@ -71,15 +80,15 @@ def _weak_answers(
     questions: Mapping[str, Question],
     records: Mapping[str, Mapping[str, Any]],
 ) -> Iterator[str]:
-    n, metric, chance = arm["n"], summary["primary_metric"], summary["chance"]
+    n, metric, chance = arm["n"], arm["primary_metric"], summary["chance"]
     if chance is None:
         if not arm[metric]["correct"]:
-            solvable = any(other.get("n") and other[metric]["correct"] for other in summary["arms"].values())
+            solvable = any(other.get(metric, {}).get("correct") for other in summary["arms"].values())
             yield "no answer is correct" + ", so the task may be too hard to show an effect" * (not solvable)
     else:
         if arm[metric]["interval"][0] <= chance:
             yield f"{metric} is not measurably above chance ({chance:.0%}), so flips may be mere guessing"
-        picks = Counter(record["prediction"] for record in records.values() if record["prediction"])
+        picks = Counter(record["prediction"] for record in records.values() if record.get("prediction"))
         for option, count in picks.most_common(1):
             deserved = sum(questions[item].answer == option for item in records)
             if n >= _ONE_OPTION_ITEMS and count >= _ONE_OPTION_SHARE * n > deserved:
@@ -93,15 +102,3 @@ def _weak_answers(
         yield f"{arm['truncated']} of {n} replies were truncated; raise --max-new-tokens"
     if arm["unreadable"] >= _MANY * n:
         yield f"{arm['unreadable']} of {n} replies have no readable answer and count as wrong"
-
-
-def _other_metrics(summary: Summary, arm: Mapping[str, Any]) -> Iterator[str]:
-    """The verdict reads one metric; it must not hide a clear change in the other."""
-    comparison, primary = arm["versus"].get(summary["baseline"]), summary["primary_metric"]
-    if comparison and arm["role"] == "treatment":
-        for metric in summary["metrics"]:
-            if direction(comparison[metric]) not in (0, direction(comparison[primary])):
-                yield (
-                    f"{metric} changed measurably ({points(comparison[metric]['difference'])} points), "
-                    f"which the verdict, based on {primary}, does not reflect"
-                )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vps_eval.statistics import paired
-from vps_eval.statistics.perplexity import LOSS, loss_change
+from vps_eval.statistics.metrics import ACC_FITTED, Metric
+from vps_eval.statistics.perplexity import loss_change
 
 if TYPE_CHECKING:
     from vps_eval.data import Question
@@ -22,19 +23,20 @@ def compare_arms(
     arm: Mapping[str, Record],
     other: Mapping[str, Record],
     questions: Mapping[str, Question],
-    metrics: Mapping[str, str],
+    metrics: Sequence[Metric],
     family_size: int,
 ) -> dict[str, Any]:
+    """Each arm is its records by id. The first metric decides."""
     shared = [i for i in arm if i in other]
     n = len(shared)
-    comparison: dict[str, Any] = {"n": n}
-    for metric, key in metrics.items():
-        if metric == LOSS:
-            comparison[metric] = loss_change(arm, other, questions)
+    comparison: dict[str, Any] = {"n": n, "primary_metric": metrics[0].name}
+    for metric in metrics:
+        if metric.kind == "loss":
+            comparison[metric.name] = loss_change(arm, other, questions, metric)
             continue
-        up = sum(bool(arm[i][key]) and not other[i][key] for i in shared)
-        down = sum(bool(other[i][key]) and not arm[i][key] for i in shared)
-        comparison[metric] = {
+        up = sum(bool(arm[i][metric.key]) and not other[i][metric.key] for i in shared)
+        down = sum(bool(other[i][metric.key]) and not arm[i][metric.key] for i in shared)
+        comparison[metric.name] = {
             "up": up,
             "down": down,
             "difference": (up - down) / n,
@@ -44,7 +46,8 @@ def compare_arms(
             "detectable": paired.detectable_difference(up + down, n, paired.ALPHA / family_size),
         }
 
-    shifts = [_shifts(questions[i], arm[i], other[i]) for i in shared]
+    scores = "scores_fitted" if ACC_FITTED in metrics else "scores"
+    shifts = [_shifts(questions[i], arm[i], other[i], scores) for i in shared]
     for measure in (*GOLD_MEASURES, "kl"):
         values = [shift[measure] for shift in shifts if math.isfinite(shift.get(measure, math.nan))]
         if not values:
@@ -58,12 +61,11 @@ def compare_arms(
     return comparison
 
 
-def _shifts(question: Question, arm: Record, other: Record) -> dict[str, float]:
-    """How far one item's probabilities moved from `other` to `arm`, in nats."""
+def _shifts(question: Question, arm: Record, other: Record, key: str) -> dict[str, float]:
+    """How far one item's probabilities moved from `other` to `arm`, in nats. `key` has corrected scores."""
     if arm.get("logprobs") and other.get("logprobs"):
         raw = np.array([other["logprobs"], arm["logprobs"]], dtype=float)
         with np.errstate(invalid="ignore"):  # The caller leaves out what is not finite.
-            key = "scores_fitted" if "scores_fitted" in arm and "scores_fitted" in other else "scores"
             scores = np.array([record.get(key, record["logprobs"]) for record in (other, arm)], float)
             before, after = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
             gold = question.gold_index
@@ -80,8 +82,18 @@ def _shifts(question: Question, arm: Record, other: Record) -> dict[str, float]:
     return shifts
 
 
-def correct_family(family: Sequence[dict[str, Any]], measures: Iterable[str]) -> None:
-    for measure in measures:
-        tests = [comparison[measure] for comparison in family if comparison[measure]]
+def at_fitted_exponent(baseline: Mapping[str, Record], control: Mapping[str, Record]) -> dict[str, Record]:
+    """The baseline's records, with the fitted answers and scores of one calibration's length control."""
+    return {
+        i: record | {key: value for key, value in control[i].items() if key.endswith("_fitted")}
+        for i, record in baseline.items()
+        if i in control
+    }
+
+
+def correct_family(family: Sequence[dict[str, Any]], metrics: Sequence[str]) -> None:
+    """Corrects each measure on its own, and then the tests that decide, whichever metrics those are of."""
+    groups = [[found[key] for found in family if found.get(key)] for key in (*metrics, *GOLD_MEASURES)]
+    for tests in (*groups, [found[found["primary_metric"]] for found in family]):
         for test, p in zip(tests, paired.holm([test["p"] for test in tests]), strict=True):
             test["p_holm"] = p

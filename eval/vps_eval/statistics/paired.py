@@ -84,6 +84,16 @@ def detectable_difference(flips: int, n: int, alpha: float = ALPHA) -> float | N
     return float(brentq(surplus_power, 1e-9, 1.0, xtol=1e-6)) if surplus_power(1.0) > 0 else None
 
 
+def items_needed(difference: float, flip_rate: float, alpha: float = ALPHA) -> float:
+    """About how many items the exact McNemar test needs to find a true difference 80% of the time.
+
+    It is Connor's (1987) formula with a correction for continuity. A difference needs at least its own rate of flips.
+    """
+    rate, quantile = max(flip_rate, difference), NormalDist().inv_cdf
+    spread = quantile(1 - alpha / 2) * math.sqrt(rate) + quantile(POWER) * math.sqrt(rate - difference**2)
+    return (spread / difference) ** 2 + (1 - difference / rate) * 2 / difference
+
+
 def mean_change(changes: Sequence[float]) -> tuple[float, tuple[float, float] | None, float]:
     """The mean of per-item changes, its 95% t interval (None for one item) and the two-sided p."""
     from scipy.stats import t

@@ -9,25 +9,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from vps_eval.statistics.metrics import Metric
 from vps_eval.statistics.paired import ALPHA
 
 if TYPE_CHECKING:
     from vps_eval.data import Question
     from vps_eval.storage.run_format import Record
 
-LOSS = "nats_per_token"
 FEWEST_PASSAGES = 8
 
 
-def text_figures(scored: Mapping[str, Record]) -> dict[str, Any]:
+def text_figures(scored: Mapping[str, Record], metric: Metric) -> dict[str, Any]:
     tokens = sum(record["tokens"] for record in scored.values())
-    loss = -math.fsum(record["logprob"] for record in scored.values()) / tokens if tokens else None
+    loss = -math.fsum(record[metric.key] for record in scored.values()) / tokens if tokens else None
     perplexity = None if loss is None or loss > 700 else math.exp(loss)  # beyond that, a float overflows
-    return {"n": len(scored), "tokens": tokens, LOSS: loss, "perplexity": perplexity}
+    return {"tokens": tokens, metric.name: loss, "perplexity": perplexity}
 
 
 def loss_change(
-    arm: Mapping[str, Record], other: Mapping[str, Record], passages: Mapping[str, Question]
+    arm: Mapping[str, Record], other: Mapping[str, Record], passages: Mapping[str, Question], metric: Metric
 ) -> dict[str, Any]:
     """The change over all shared tokens, with a jackknife t interval and test over passages.
 
@@ -38,7 +38,7 @@ def loss_change(
     totals: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(2))
     for i in filter(other.__contains__, arm):
         totals[passages[i].text, passages[i].answer] += (
-            other[i]["logprob"] - arm[i]["logprob"],
+            other[i][metric.key] - arm[i][metric.key],
             arm[i]["tokens"],
         )
     nats, tokens = np.array(list(totals.values())).T

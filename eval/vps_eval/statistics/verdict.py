@@ -1,40 +1,79 @@
-"""The sentence or two that say whether VPS helped, from the corrected p of the primary metric."""
+"""The few sentences that say whether an arm helped, from the corrected p of its primary metric."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from vps_eval.statistics.attribution import (
-    FITTED_ON,
     LENGTH_CONTROL,
+    direction,
     kind_of,
-    lead,
     own_controls,
+    standing,
     thanks_to_vps,
 )
-from vps_eval.statistics.paired import ALPHA
-from vps_eval.statistics.perplexity import FEWEST_PASSAGES, LOSS
+from vps_eval.statistics.metrics import Metric, metrics_of, primary
+from vps_eval.statistics.paired import ALPHA, items_needed
+from vps_eval.statistics.perplexity import FEWEST_PASSAGES
+from vps_eval.statistics.wording import amount, arm_label, interval_text, listed, p_text
 
 Summary = dict[str, Any]  # the contents of summary.json
-_SEEN = "on items that its fit has seen, which is no test"
-
-
-def arm_label(summary: Summary, name: str) -> str:
-    """An arm's name as every output shows it, so that none can omit that it is an oracle."""
-    return f"{name} (oracle)" if summary["arms"][name]["oracle"] else name
-
-
-def points(difference: float) -> str:
-    """A difference of accuracies in signed percentage points."""
-    return f"{100 * difference:+z.1f}"
+_SEEN = "on items that chose, fitted or prompted it, which is no test"
+_WORTH_FINDING = 0.02
 
 
 def is_text(summary: Summary) -> bool:
-    """Whether it is of perplexities, where lower is better, and not of accuracies."""
-    return bool(summary.get("primary_metric") == LOSS)
+    """Whether it is of perplexities, and not of answers."""
+    return primary(summary).kind == "loss"
 
 
-def nats(difference: float) -> str:
-    return f"{difference:+z.4f}"
+def judge(summary: Summary) -> Summary:
+    """The `outcome` and the `verdict`. If they are about a calibration, also the `answers` to its two questions."""
+    arms = summary["arms"]
+    compared = [n for n, arm in arms.items() if arm["role"] == "treatment" and _versus(summary, n)]
+    compared.sort(key=lambda name: -standing(summary, _versus(summary, name))[1])
+    fair = [name for name in compared if not arms[name]["oracle"]]
+    tested = [name for name in fair if _test(summary, name)["interval"]]
+    if not compared:
+        verdict = "No verdict: no arm was scored on the same items as the baseline."
+        return {"outcome": "no_comparison", "verdict": verdict}
+    if not fair:
+        claim = "VPS" if _vps_alone(summary, compared[0]) else "the arm"
+        effect = f"{compared[0]} {_effect(summary, compared[0])}"
+        verdict = (
+            f"Oracle result, which cannot show that {claim} helps: {effect} after seeing the gold labels."
+        )
+        return {"outcome": "oracle", "verdict": verdict}
+    if not tested:
+        return {"outcome": "too_short", "verdict": too_short(f"{fair[0]} {_effect(summary, fair[0])}")}
+
+    gains, losses = ([name for name in tested if _sign(summary, name) == sign] for sign in (1, -1))
+    if gains:
+        name = min(gains, key=lambda name: (bool(_doubt(summary, name)), not _credited(summary, name)))
+        outcome, finding = "helps" if _credited(summary, name) else "unattributed", _gain(summary, name)
+    elif losses:
+        name = losses[-1]
+        outcome, finding = "hurts", _claim(summary, name, "hurts")
+    else:
+        name, best_of = tested[0], f"as the best of {len(tested)} arms, " * (len(tested) > 1)
+        finding = (
+            f"No effect detected: {best_of}{name} {_effect(summary, name)}; {_possible(summary, tested)}"
+        )
+        outcome = "no_effect"
+    if losses and len(tested) > 1:
+        finding += f"; {len(losses)} of the {len(tested)} arms did worse than the baseline"
+        if not gains and (undecided := [other for other in tested if other not in losses]):
+            finding += f", and for the rest {_possible(summary, undecided)}"
+    if fair != compared:
+        finding += "; oracle arms saw the gold labels and do not count"
+    sentences = [
+        finding,
+        *(_items_needed(summary, name) if outcome == "no_effect" else ()),
+        *_share_of_vps(summary, name),
+        *_other_metric(summary, tested),
+        *_weak_baseline(summary, name),
+    ]
+    answers = {"answers": _answers(summary, name)} if "fitted" in arms[name] else {}
+    return {"outcome": outcome, "verdict": ". ".join(sentences) + ".", **answers}
 
 
 def too_short(change: str) -> str:
@@ -44,184 +83,158 @@ def too_short(change: str) -> str:
     )
 
 
-def p_text(p: float) -> str:
-    if p < 0.001:
-        return "<0.001"
-    # Rounding must not make a p look as if it lay on the threshold.
-    return f"{p:.4f}" if round(p, 3) == ALPHA else f"{p:.3f}"
+def overlooked(summary: Summary, name: str) -> Iterator[tuple[Metric, Mapping[str, Any]]]:
+    """The metrics by which an arm moved measurably from the baseline in a way that its primary one did not."""
+    comparison = _versus(summary, name)
+    for metric in metrics_of(summary).values():
+        test = comparison.get(metric.name)
+        if test and metric.better * direction(test) not in (0, _sign(summary, name)):
+            yield metric, test
 
 
-def direction(test: Mapping[str, Any]) -> int:
-    """1 for a rise that survives the correction, -1 for such a fall, otherwise 0."""
-    return lead(test, 1)
-
-
-def _ranked(summary: Summary) -> list[str]:
-    """The treatments that share items with the baseline, the best first."""
-    arms, baseline = summary["arms"], summary["baseline"]
-    compared = [
-        name for name, arm in arms.items() if arm["role"] == "treatment" and baseline in arm["versus"]
-    ]
-    return sorted(compared, key=lambda name: -_better(summary) * _test(summary, name)["difference"])
-
-
-def _tested(summary: Summary) -> list[str]:
-    """Those of them that are no oracles and have an interval."""
-    return [n for n in _ranked(summary) if not summary["arms"][n]["oracle"] and _test(summary, n)["interval"]]
-
-
-def _leading(summary: Summary) -> str:
-    """The tested arm with the best claim: a gain that is beyond doubt and VPS's own, or else the largest change."""
-
-    def weakness(name: str) -> tuple[bool, bool, bool]:
-        if lead(_test(summary, name), _better(summary)) <= 0:
-            return True, True, True
-        fitted = "fitted" in summary["arms"][name]
-        uncredited = fitted and thanks_to_vps(summary, name, _better(summary))[0] != "yes"
-        return False, _doubt(summary, name) is not None, uncredited
-
-    return min(_tested(summary), key=weakness)
-
-
-def answers_for(summary: Summary) -> dict[str, str] | None:
-    """If the verdict is about a calibration, its two questions as words for programs."""
-    if not _tested(summary) or "fitted" not in summary["arms"][name := _leading(summary)]:
-        return None
-    sign = lead(_test(summary, name), _better(summary))
-    better = "no" if sign < 0 else "yes" if sign and not _doubt(summary, name) else "not_shown"
-    thanks = thanks_to_vps(summary, name, _better(summary))[0]
-    if thanks == "yes" and better != "yes":
-        thanks = "not_shown"
-    return {"arm": name, "better_than_baseline": better, "thanks_to_vps": thanks}
-
-
-def _second_answer(summary: Summary, answers: Mapping[str, str]) -> str:
-    name = answers["arm"]
-    against_controls, control = thanks_to_vps(summary, name, _better(summary))
-    if control is None:
-        if answers["better_than_baseline"] != "yes":
-            return ""
-        if against_controls == "no":
-            return f" Thanks to VPS: no, since {name} runs without it."
-        return " Thanks to VPS: not tested; calibrate with --controls to find out."
-    does = {"yes": "beats every control, the nearest being", "no": "does measurably worse than"}
-    reason = f"it {does.get(against_controls, 'does not measurably beat')} {arm_label(summary, control)}"
-    if (test := own_controls(summary, name)[control]) and test["interval"]:
-        shown, unit = (nats, "nats per token") if is_text(summary) else (points, "points")
-        low, high = map(shown, test["interval"])
-        reason += f" ({shown(test['difference'])} {unit}, 95% interval {low} to {high})"
-    joint = ", though" if against_controls != answers["thanks_to_vps"] else ";"
-    return f" Thanks to VPS: {answers['thanks_to_vps'].replace('_', ' ')}{joint} {reason}."
-
-
-def verdict_for(summary: Summary) -> tuple[str, str]:
-    """The outcome as a word for programs, and as a sentence for people. A calibration may get a second one."""
-    arms, compared, answers = summary["arms"], _ranked(summary), answers_for(summary)
-    fair = [name for name in compared if not arms[name]["oracle"]]
-    oracles = [name for name in compared if arms[name]["oracle"]]
-    if not compared:
-        return "no_comparison", "No verdict: no VPS arm was scored on the same items as the baseline."
-    if not fair:
-        return "oracle", (
-            f"Oracle result, which cannot show that VPS helps: {_effect(summary, oracles[0])} "
-            "after seeing the gold labels."
-        )
-
-    tested = _tested(summary)
-    if not tested:
-        return "too_short", too_short(_effect(summary, fair[0]))
-    fair = tested
-    gains = [name for name in fair if lead(_test(summary, name), _better(summary)) > 0]
-    losses = [name for name in fair if lead(_test(summary, name), _better(summary)) < 0]
-    if gains:
-        best = _leading(summary)
-        if (doubt := _doubt(summary, best)) == _SEEN:
-            outcome, sentence = (
-                "unattributed",
-                f"Better than the baseline, but {doubt}: {_effect(summary, best)}",
-            )
-        elif doubt:
-            outcome, sentence = "unattributed", f"Not shown to help: {_effect(summary, best)}, but {doubt}"
-        elif answers:
-            outcome = "helps" if answers["thanks_to_vps"] == "yes" else "unattributed"
-            sentence = f"Better than the baseline: yes; {_effect(summary, best)}"
-        else:
-            controlled = any(arms[other]["role"] == "control" for other in arms[best]["versus"])
-            checked = "it beats every control" if controlled else "no control was run"
-            outcome, sentence = "helps", f"VPS helps here: {_effect(summary, best)}; {checked}"
-        if losses:
-            sentence += f"; {len(losses)} of the {len(fair)} VPS arms did worse than the baseline"
-    elif losses:
-        cause = "The scale" if arms[losses[-1]].get("fitted") == ["scales"] else "VPS"
-        outcome, sentence = "hurts", f"{cause} hurts here: {_effect(summary, losses[-1])}"
-        if len(fair) > 1:
-            sentence += f"; {len(losses)} of the {len(fair)} VPS arms did worse than the baseline"
-        if undecided := [name for name in fair if name not in losses]:
-            sentence += f", and for the rest {_compatible(summary, undecided)}"
-    else:
-        found = _effect(summary, fair[0])
-        if len(fair) > 1:
-            found = f"as the best of {len(fair)} VPS arms, {found}"
-        outcome, sentence = "no_effect", f"No effect detected: {found}; {_compatible(summary, fair)}"
-    if oracles:
-        sentence += "; oracle arms saw the gold labels and do not count"
-    return outcome, sentence + "." + (_second_answer(summary, answers) if answers else "")
-
-
-def _better(summary: Summary) -> int:
-    return -1 if is_text(summary) else 1
+def _versus(summary: Summary, name: str) -> Mapping[str, Any]:
+    return dict(summary["arms"][name]["versus"].get(summary["baseline"], {}))
 
 
 def _test(summary: Summary, name: str) -> Mapping[str, Any]:
-    return summary["arms"][name]["versus"][summary["baseline"]][summary["primary_metric"]]
+    comparison = _versus(summary, name)
+    return dict(comparison[comparison["primary_metric"]])
 
 
-def _effect(summary: Summary, name: str) -> str:
-    test = _test(summary, name)
-    n = summary["arms"][name]["versus"][summary["baseline"]]["n"]
-    items = str(n) if n == summary["items"] else f"{n} of {summary['items']}"
-    plural = "s" * (summary["items"] != 1)
-    if is_text(summary):
-        shown, change = (
-            nats,
-            f"the loss by {nats(test['difference'])} nats per token on {items} passage{plural}",
-        )
-    else:
-        shown = points
-        change = f"{summary['primary_metric']} by {points(test['difference'])} points on {items} item{plural}"
-    if not test["interval"]:
-        return f"{name} changed {change}"
-    low, high = map(shown, test["interval"])
-    family = sum(summary["baseline"] in arm["versus"] for arm in summary["arms"].values())
-    p = p_text(test["p_holm"])
-    return (
-        f"{name} changed {change} (95% interval {low} to {high}, {'corrected ' * (family > 1)}"
-        f"p {p.replace('<', '< ') if '<' in p else '= ' + p})"
-    )
+def _sign(summary: Summary, name: str) -> int:
+    return standing(summary, _versus(summary, name))[0]
 
 
-def _compatible(summary: Summary, names: list[str]) -> str:
-    low, high = zip(*(_test(summary, name)["interval"] for name in names), strict=True)
-    if is_text(summary):
-        return f"any change from {nats(min(low))} to {nats(max(high))} nats per token remains possible"
-    sides = [("gain", max(high)), ("loss", -min(low))]
-    sizes = [f"a {side} of up to {100 * size:.1f} points" for side, size in sides if size > 0]
-    return f"{' or '.join(sizes)} remains possible"
+def _family_size(summary: Summary) -> int:
+    return sum(summary["baseline"] in arm["versus"] for arm in summary["arms"].values())
+
+
+def _vps_alone(summary: Summary, name: str) -> bool:
+    arm = summary["arms"][name]
+    return arm["uses_vps"] and not arm["changes"] and "scales" not in arm.get("fitted", ())
 
 
 def _doubt(summary: Summary, name: str) -> str | None:
     """Why a gain over the baseline is in doubt, if it is. Most of a calibration's controls are a separate question."""
     arm = summary["arms"][name]
-    for control, test in own_controls(summary, name).items():
-        if "fitted" not in arm or kind_of(control) == LENGTH_CONTROL:
-            if (sign := lead(test, _better(summary))) < 0:
-                return f"it does measurably worse than the control {arm_label(summary, control)}"
-            if sign == 0:
-                return f"it does not measurably beat the control {arm_label(summary, control)}"
-    if any(FITTED_ON in note for note in arm["notes"]):
+    if arm["seen"]:
         return _SEEN
+    for control, comparison in own_controls(summary, name).items():
+        sign, _ = standing(summary, comparison)
+        if sign <= 0 and ("fitted" not in arm or kind_of(control) == LENGTH_CONTROL):
+            does = "does measurably worse than" if sign else "does not measurably beat"
+            return f"it {does} the control {arm_label(summary, control)}"
     if arm["notes"]:
         return "it has a caveat, given in the warnings"
     if arm["errors"]:
         return f"it failed on {arm['errors']} of the items, which were left out"
     return None
+
+
+def _credited(summary: Summary, name: str) -> bool:
+    """Whether its gain is beyond doubt, and for a calibration also thanks to VPS."""
+    fitted = "fitted" in summary["arms"][name]
+    return not _doubt(summary, name) and (not fitted or thanks_to_vps(summary, name)[0] == "yes")
+
+
+def _answers(summary: Summary, name: str) -> dict[str, str]:
+    sign, (thanks, _) = _sign(summary, name), thanks_to_vps(summary, name)
+    better = "no" if sign < 0 else "yes" if sign and not _doubt(summary, name) else "not_shown"
+    if thanks == "yes" and better != "yes":
+        thanks = "not_shown"
+    return {"arm": name, "better_than_baseline": better, "thanks_to_vps": thanks}
+
+
+def _effect(summary: Summary, name: str) -> str:
+    comparison, test, total = _versus(summary, name), _test(summary, name), summary["items"]
+    metric, n = primary(summary, comparison), comparison["n"]
+    items = (
+        f"{n}{f' of {total}' * (n != total)} {'passage' if is_text(summary) else 'item'}{'s' * (total != 1)}"
+    )
+    effect = f"changed {metric.label} by {amount(metric, test)} on {items}"
+    if not test["interval"]:
+        return effect
+    p = p_text(test["p_holm"])
+    p = f"{'corrected ' * (_family_size(summary) > 1)}p {p.replace('<', '< ') if '<' in p else '= ' + p}"
+    return f"{effect} ({interval_text(metric, test)}, {p})"
+
+
+def _claim(summary: Summary, name: str, verb: str) -> str:
+    if _vps_alone(summary, name):
+        return f"VPS {verb} here: {name} {_effect(summary, name)}"
+    return f"The arm {name} {verb} here: it {_effect(summary, name)}"
+
+
+def _gain(summary: Summary, name: str) -> str:
+    effect = f"{name} {_effect(summary, name)}"
+    if doubt := _doubt(summary, name):
+        return f"Not shown to help: {effect}, but {doubt}"
+    if "fitted" in summary["arms"][name]:
+        return f"Better than the baseline: yes; {effect}"
+    checked = "it beats every control" if own_controls(summary, name) else "no control was run"
+    return f"{_claim(summary, name, 'helps')}; {checked}"
+
+
+def _possible(summary: Summary, names: list[str]) -> str:
+    metric = primary(summary, _versus(summary, names[0]))
+    bounds = [metric.better * bound for name in names for bound in _test(summary, name)["interval"]]
+    if metric.kind == "loss":
+        low, high = metric.signed(-max(bounds)), metric.signed(-min(bounds))
+        return f"any change from {low} to {high} {metric.unit} remains possible"
+    sides = [("gain", max(bounds)), ("loss", -min(bounds))]
+    sizes = [f"a {side} of up to {100 * size:.1f} points" for side, size in sides if size > 0]
+    return f"{' or '.join(sizes)} remains possible"
+
+
+def _items_needed(summary: Summary, name: str) -> Iterator[str]:
+    if not is_text(summary):
+        test = _test(summary, name)
+        rate = (test["up"] + test["down"]) / _versus(summary, name)["n"]
+        needed = float(f"{items_needed(_WORTH_FINDING, rate, ALPHA / _family_size(summary)):.2g}")
+        # With fewer flips than the difference itself brings, the figure is that of the kindest case.
+        more = " or more" * (rate < _WORTH_FINDING)
+        yield f"Finding a difference of {100 * _WORTH_FINDING:g} points takes about {needed:,.0f} items{more}"
+
+
+def _share_of_vps(summary: Summary, name: str) -> Iterator[str]:
+    """For an arm that has VPS among other things: how much of its effect is known to be due to VPS."""
+    arm = summary["arms"][name]
+    if not arm["uses_vps"]:
+        return
+    against_controls, control = thanks_to_vps(summary, name) if "fitted" in arm else (None, None)
+    if control:
+        does = {"yes": "beats every control, the nearest being", "no": "does measurably worse than"}
+        reason = (
+            f"it {does.get(str(against_controls), 'does not measurably beat')} {arm_label(summary, control)}"
+        )
+        if comparison := own_controls(summary, name)[control]:
+            metric = primary(summary, comparison)
+            if (test := comparison[metric.name])["interval"]:
+                reason += f" ({amount(metric, test)}, {interval_text(metric, test)})"
+        thanks = _answers(summary, name)["thanks_to_vps"]
+        yield f"Thanks to VPS: {thanks.replace('_', ' ')}{';' if thanks == against_controls else ', though'} {reason}"
+    elif against_controls and _answers(summary, name)["better_than_baseline"] == "yes":
+        yield "Thanks to VPS: not tested; calibrate with --controls to find out"
+    elif arm["changes"] and _sign(summary, name):
+        yield f"It has {listed(arm['changes'])} as well as VPS, so this does not show what VPS does"
+
+
+def _other_metric(summary: Summary, names: list[str]) -> Iterator[str]:
+    moved = [(name, metric, test) for name in names for metric, test in overlooked(summary, name)]
+    if moved:
+        name, metric, test = max(moved, key=lambda found: abs(found[2]["difference"]))
+        more = "; the warnings list the other such changes" * (len(moved) > 1)
+        yield f"But {name} measurably changed {metric.label}, by {amount(metric, test)}{more}"
+
+
+def _weak_baseline(summary: Summary, name: str) -> Iterator[str]:
+    if is_text(summary):
+        return
+    arms, chance = summary["arms"], summary["chance"]
+    figures = arms[arms[name].get("fitted_baseline", summary["baseline"])][arms[name]["primary_metric"]]
+    if not figures["correct"]:
+        yield "The baseline got no item right" + ", so the task may be too hard to show an effect" * (
+            not _sign(summary, name)
+        )
+    elif chance is not None and figures["interval"][0] <= chance:
+        yield f"The baseline is not measurably above chance ({chance:.0%}), so it may only be guessing"

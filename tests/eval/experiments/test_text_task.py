@@ -10,6 +10,7 @@ import pytest
 import vps_eval
 from cli_cases import WORDS, copied, mark, records, refused, succeeded, summary
 from vps_eval.data import Question, read_prose
+from vps_eval.statistics.metrics import LOSS
 from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_jax import VPSConfig, VPSError
 from vps_models import load_model
@@ -117,7 +118,7 @@ def summarized(changes, tokens, hashes=None):
         for i, (change, count) in enumerate(zip(changes, tokens, strict=True))
         for arm in ("baseline", "vps")
     ]
-    return summarize(passages, found, [ArmInfo("baseline", "baseline"), ArmInfo("vps")])
+    return summarize(passages, found, [ArmInfo("baseline", "baseline"), ArmInfo("vps")], [LOSS])
 
 
 def change_in(found):

@@ -19,6 +19,7 @@ from vps_eval.reporting.plots import forest_plot, sweep_plot
 from vps_eval.reporting.sweep_choice import empty_win
 from vps_eval.reporting.terminal import print_summary
 from vps_eval.settings.values import Settings
+from vps_eval.statistics.metrics import ACC, ACC_FITTED, LOSS
 from vps_eval.statistics.summary import ArmInfo, summarize
 
 ROOT = Path(__file__).parents[3]
@@ -62,7 +63,7 @@ def test_a_small_run_is_brief_and_shows_no_p_but_the_verdicts():
     questions, records, arms = flipped_run({VPS: (1, 1)}, n=24)
     for i, record in enumerate(records[24:]):
         record["logprobs"] = [logprob - 1 - i / 100 for logprob in record["logprobs"]]
-    summary = summarize(questions, records, arms) | run_of({"vps": {}}, "demo", argv=["vps", "demo"])
+    summary = summarize(questions, records, arms, [ACC]) | run_of({"vps": {}}, "demo", argv=["vps", "demo"])
     brief, verbose = shown(summary), shown(summary, verbose=True)
     assert len(brief.splitlines()) <= 14 and "<0.001" not in brief
     assert re.findall(r"^(\w+): ", brief, re.MULTILINE) == ["acc", "baseline", "change", "p"]
@@ -93,13 +94,13 @@ def test_the_heading_says_what_was_tried(changes, expected):
 
 def test_the_headings_of_several_arms_and_of_fits():
     arms = {"vps": {"tau": 2.0}, "order=2": {"tau": 2.0, "order": 2}}
-    two = flipped_summary({ArmInfo(name): (1, 1) for name in arms})
+    two = flipped_summary({ArmInfo(name, uses_vps=True): (1, 1) for name in arms})
     assert what_was_tried(two | run_of(arms)) == "vps: VPS with tau=2; order=2: VPS with tau=2 and order=2"
     assert (
         what_was_tried(two | run_of(arms, "ablate")) == "An ablation of order, starting from VPS with tau=2"
     )
     scale = flipped_summary({ArmInfo("scale"): (1, 1)}) | run_of({"scale": {}}) | {"calibration": {}}
-    assert what_was_tried(scale) == "Fitted scales, without VPS"
+    assert what_was_tried(scale) == "Fitted scales"
     both = flipped_summary({VPS: (1, 1)}) | run_of({"vps": {}}) | {"calibration": {"kind": "both"}}
     assert what_was_tried(both) == "VPS with fitted gains and scales"
     stored = load_run(ROOT / "tests" / "fixtures" / "run-v1").summary
@@ -134,7 +135,9 @@ def test_a_fit_on_worked_solutions_names_its_file(out):
         for i in range(10)
     ]
     run = run_of({"vps": {}}, "calibrate", task="gsm8k", argv=["vps", "calibrate", "gsm8k", *out])
-    summary = summarize(questions, records, [BASELINE, VPS]) | run | {"calibration": {"file": "fit.toml"}}
+    summary = (
+        summarize(questions, records, [BASELINE, VPS], [LOSS]) | run | {"calibration": {"file": "fit.toml"}}
+    )
     text = words(shown(summary))
     assert "VPS with fitted gains. 10 validation worked solutions" in text and "baseline 7.3891" in text
     assert "--config 'my run/fit.toml'" in text and "`vps report 'my run'`" in text
@@ -173,10 +176,10 @@ def test_the_page_shows_changed_settings_and_folds_the_rest_away(tmp_path):
 
 def test_the_pages_flips_follow_the_primary_metric_and_skip_what_was_left_out(tmp_path):
     questions, records, arms = flipped_run({VPS: (2, 0)}, n=8)
-    summary = json.loads(json.dumps(summarize(questions, records, arms)).replace('"acc"', '"acc_fitted"'))
     for record in records:
         right = record["arm"] == "baseline" or record["id"] not in ("q0", "q1")
         record |= {"correct_fitted": right, "prediction_fitted": "A" if right else "D"}
+    summary = summarize(questions, records, arms, [ACC_FITTED])
     folder = saved(tmp_path, questions, records, arms, **summary, left_out=["q1"])
     page = Page(report(folder))
     assert "0 turned right, 1 turned wrong" in page.text and len(page.all("article")) == 1

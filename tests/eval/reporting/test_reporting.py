@@ -12,6 +12,7 @@ from test_summary import ORACLE, RANDOM, VPS, against_baseline, flipped_run, fli
 from vps_eval import report
 from vps_eval.reporting.plots import forest_plot, heat_maps, sweep_plot
 from vps_eval.reporting.terminal import print_summary, printable
+from vps_eval.statistics.metrics import ACC
 from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_eval.storage.run_folder import RunFolder
 from vps_jax.errors import VPSError
@@ -40,7 +41,7 @@ class Page(HTMLParser):
 def saved(path, questions, records, arms, /, **extra):
     with RunFolder(path, {}, {}, questions) as folder:
         folder.append(records)
-        folder.finish(summarize(questions, records, arms) | extra, [arm.name for arm in arms])
+        folder.finish(summarize(questions, records, arms, [ACC]) | extra, [arm.name for arm in arms])
     return path
 
 
@@ -95,8 +96,13 @@ def test_an_ascii_terminal_gets_escapes(monkeypatch):
 def test_an_oracle_is_never_named_without_the_word(printed, tmp_path, monkeypatch):
     monkeypatch.setenv("COLUMNS", "120")  # so that no name wraps
     run = questions, records, arms = flipped_run({ORACLE: (9, 0), RANDOM: (1, 1)}, n=40)
-    filtered = {"pool": 40, "hardest": 10, "ids": [], "summary": summarize(questions[15:25], records, arms)}
-    summary = summarize(*run) | {"filtered": filtered}
+    filtered = {
+        "pool": 40,
+        "hardest": 10,
+        "ids": [],
+        "summary": summarize(questions[15:25], records, arms, [ACC]),
+    }
+    summary = summarize(*run, [ACC]) | {"filtered": filtered}
     page = Page(report(saved(tmp_path, *run, filtered=filtered)))
     ticks = " ".join(tick.get_text() for tick in forest_plot(summary).axes[0].get_yticklabels())
     for text in (printed(summary), page.text, ticks):
@@ -107,9 +113,13 @@ def test_an_oracle_is_never_named_without_the_word(printed, tmp_path, monkeypatc
 
 def test_the_optional_sections_are_printed(printed):
     questions, records, arms = flipped_run({VPS: (5, 0), ArmInfo("hybrid", same_as="vps"): (0, 0)})
-    summary = summarize(questions, records, arms) | {
+    summary = summarize(questions, records, arms, [ACC]) | {
         "run": {"task": "arc", "style": None, "model": {"name": "tiny"}},
-        "filtered": {"pool": 200, "hardest": 10, "summary": summarize(questions[95:105], records, arms)},
+        "filtered": {
+            "pool": 200,
+            "hardest": 10,
+            "summary": summarize(questions[95:105], records, arms, [ACC]),
+        },
         "sweep": sweep_of({"gamma": [0.0, 0.3]}),
         "calibration": {"steps": 40, "validation_loss": 1.25, "training_items": 9},
     }
@@ -204,7 +214,7 @@ def test_heat_maps_refuse_what_has_no_layers(diagnostics):
 
 def test_the_page_is_self_contained_and_text_stays_text(tmp_path):
     questions, records, arms = flipped_run({ArmInfo(HOSTILE, notes=(HOSTILE,)): (1, 1)}, n=8)
-    questions = [replace(q, text=HOSTILE + "\ud800", choices=(HOSTILE,) * 4) for q in questions]
+    questions = [replace(q, text=HOSTILE + "\ud800" + q.id, choices=(HOSTILE,) * 4) for q in questions]
     for record in records:
         record["text"] = "reply " + HOSTILE
     extra = {"run": {"argv": ["vps", HOSTILE]}, "sweep": sweep_of({"gamma": [0.0, 0.3]})}

@@ -7,13 +7,14 @@ import pytest
 from scipy import special, stats
 
 from vps_eval.data import Question
+from vps_eval.statistics.metrics import ACC, ACC_NORM, RAW_ACC
 from vps_eval.statistics.paired import mcnemar_p
 from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_jax.errors import VPSError
 
 BASELINE = ArmInfo("baseline", "baseline")
-VPS = ArmInfo("vps")
-RANDOM = ArmInfo("random", "control")
+VPS = ArmInfo("vps", uses_vps=True)
+RANDOM = ArmInfo("random", "control", uses_vps=True)
 ORACLE = ArmInfo("refined", oracle=True)
 
 
@@ -47,7 +48,7 @@ def flipped_run(flips, n=200):
 
 
 def flipped_summary(flips, n=200):
-    return summarize(*flipped_run(flips, n))
+    return summarize(*flipped_run(flips, n), [ACC])
 
 
 def against_baseline(summary, arm="vps"):
@@ -78,7 +79,7 @@ def test_the_papers_result_is_no_effect_and_says_what_remains_possible():
         ({ArmInfo("vps", notes=("fitted on these items",)): (30, 2)}, "unattributed", "caveat"),
         ({VPS: (2, 30)}, "hurts", "-14.0 points"),
         ({VPS: (2, 30), ArmInfo("mild"): (1, 1)}, "hurts", "remains possible"),
-        ({VPS: (2, 30), ArmInfo("good"): (30, 2)}, "helps", "1 of the 2 VPS arms did worse"),
+        ({VPS: (2, 30), ArmInfo("good", uses_vps=True): (30, 2)}, "helps", "1 of the 2 arms did worse"),
         ({ORACLE: (60, 0)}, "oracle", "gold labels"),
         ({ORACLE: (60, 0), VPS: (3, 3)}, "no_effect", "oracle arms"),
         ({VPS: (4, 0)}, "no_effect", "a gain of up to"),
@@ -91,7 +92,7 @@ def test_verdicts(flips, outcome, words):
     verdict = summary["verdict"]
     assert summary["outcome"] == outcome and words in verdict
     assert verdict.startswith("VPS helps") == (outcome == "helps")
-    assert verdict.endswith(".") and ". " not in verdict
+    assert verdict.endswith(".") and verdict.count(". ") <= 1
 
 
 def test_a_lucky_arm_among_many_is_not_a_gain_and_twins_are_not_counted():
@@ -115,7 +116,7 @@ def test_cloze_is_judged_on_acc_norm_and_warns_of_a_change_in_acc():
     questions, records, arms = flipped_run({VPS: (2, 2)})
     for record in records:
         record["correct_acc"] = int(record["id"][1:]) < (120 if record["arm"] == "baseline" else 90)
-    summary = summarize(questions, records, arms)
+    summary = summarize(questions, records, arms, [ACC_NORM, RAW_ACC])
     assert (summary["primary_metric"], summary["outcome"]) == ("acc_norm", "no_effect")
     assert against_baseline(summary)["acc"]["down"] == 30
     assert "vps: acc changed measurably (-15.0 points)" in summary["warnings"][0]
@@ -126,7 +127,7 @@ def test_probability_measures_match_scipy():
     logprobs = np.random.default_rng(0).normal(-900, 2, (24, 4))
     for record, row in zip(records, logprobs, strict=True):
         record["logprobs"] = row.tolist()
-    comparison = against_baseline(summarize(questions, records, arms))
+    comparison = against_baseline(summarize(questions, records, arms, [ACC]))
     gold = np.arange(24), np.arange(24) % 4
     normalised = special.log_softmax(logprobs, axis=1)
     for key, values in (("gold_logprob", logprobs[gold]), ("gold_logprob_normalised", normalised[gold])):
@@ -140,7 +141,7 @@ def test_probability_measures_match_scipy():
 def test_errors_are_left_out_named_and_block_credit():
     questions, records, arms = flipped_run({VPS: (30, 0)})
     records[203].update(error="non-finite logits", prediction=None, correct=False, logprobs=None)
-    summary = summarize(questions, records, arms)
+    summary = summarize(questions, records, arms, [ACC])
     vps, comparison = summary["arms"]["vps"], against_baseline(summary)
     assert (vps["n"], vps["errors"], vps["unreadable"], summary["arms"]["baseline"]["n"]) == (199, 1, 0, 200)
     assert (comparison["n"], comparison["acc"]["down"]) == (199, 0)
@@ -156,7 +157,7 @@ def test_tiny_and_broken_runs_give_strict_json_without_benchmark_text(n):
             record.update(error="non-finite logits", prediction=None, correct=False, logprobs=None)
         elif record["id"] == "q1":
             record["logprobs"][1] = float("-inf")
-    summary = summarize(questions, records, arms)
+    summary = summarize(questions, records, arms, [ACC])
     text = json.dumps(summary, allow_nan=False)
     assert json.loads(text) == summary
     assert "Riddle" not in text and "granite" not in text
@@ -165,15 +166,15 @@ def test_tiny_and_broken_runs_give_strict_json_without_benchmark_text(n):
 
 def test_only_the_given_questions_and_arms_count_in_any_order():
     questions, records, _ = flipped_run({VPS: (5, 3), RANDOM: (1, 1)}, n=40)
-    summary = summarize(questions[:22], records, [BASELINE, VPS])
+    summary = summarize(questions[:22], records, [BASELINE, VPS], [ACC])
     test = against_baseline(summary)["acc"]
     assert (summary["items"], test["up"], test["down"]) == (22, 2, 3)
-    assert summarize(questions[:22], records[::-1], [BASELINE, VPS]) == summary
+    assert summarize(questions[:22], records[::-1], [BASELINE, VPS], [ACC]) == summary
 
 
 def test_missing_records_are_reported():
     questions, records, arms = flipped_run({VPS: (0, 0)})
-    summary = summarize(questions, records[:-7], arms)
+    summary = summarize(questions, records[:-7], arms, [ACC])
     assert summary["warnings"] == ["vps: no record of 7 of the items, left out"]
 
 
@@ -181,19 +182,19 @@ def test_an_arm_that_always_says_b_is_flagged_twice():
     questions, records, arms = flipped_run({VPS: (0, 0)})
     for question, record in zip(questions, records[200:], strict=True):
         record.update(prediction="B", correct=question.answer == "B")
-    chance, option = summarize(questions, records, arms)["warnings"]
+    chance, option = summarize(questions, records, arms, [ACC])["warnings"]
     assert chance.startswith("vps: acc is not measurably above chance (25%)")
     assert option == "vps: nearly always picks option B (200 of 200 items)"
 
 
 def test_generation():
-    questions = [Question(f"g{i}", "How many?", "7") for i in range(10)]
+    questions = [Question(f"g{i}", f"How many {i}?", "7") for i in range(10)]
     plain = dict(arm="baseline", prediction="7", correct=True, text="7", truncated=False, gold_logprob=-5.0)
     records = [dict(plain, id=question.id) for question in questions]
     records += [dict(plain, id=f"g{i}", arm="vps", gold_logprob=-5.0 - i, kl=0.1 * i) for i in range(10)]
     for record in records[-3:]:
         record.update(prediction=None, correct=False, truncated=True)
-    summary = summarize(questions, records, [BASELINE, VPS])
+    summary = summarize(questions, records, [BASELINE, VPS], [ACC])
     comparison = against_baseline(summary)
     assert (comparison["gold_logprob"]["difference"], comparison["kl"]) == pytest.approx((-4.5, 0.45))
     assert comparison["gold_logprob_normalised"] is None and summary["chance"] is None
@@ -207,7 +208,7 @@ def test_a_task_is_not_called_too_hard_when_the_baseline_solves_it(solved):
     questions = [Question("g0", "How many?", "7")]
     wrong = dict(id="g0", prediction="8", correct=False, text="8", truncated=False)
     records = [dict(wrong, arm="baseline", correct=solved), dict(wrong, arm="vps")]
-    (warning,) = summarize(questions, records, [BASELINE, VPS])["warnings"]
+    (warning,) = summarize(questions, records, [BASELINE, VPS], [ACC])["warnings"]
     assert "vps: no answer is correct" in warning and ("too hard" in warning) != solved
 
 
@@ -222,7 +223,7 @@ def test_a_task_is_not_called_too_hard_when_the_baseline_solves_it(solved):
 )
 def test_bad_arms_are_refused(arms, message):
     with pytest.raises(VPSError, match=message):
-        summarize([], [], arms)
+        summarize([], [], arms, [ACC])
 
 
 def test_importing_loads_nothing_heavy():
