@@ -1,5 +1,6 @@
 """transformers' own model, and VPS on it through forward hooks that call the NumPy reference."""
 
+import copy
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
@@ -16,6 +17,39 @@ def load(path):
     path = Path(path)
     source, options = (path.parent, {"gguf_file": path.name}) if path.is_file() else (path, {})
     return AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32, **options).eval()
+
+
+def with_linear_layers(model):
+    """The model, or for GPT-2 a copy whose layers `score` can apply VPS to."""
+    if model.config.model_type != "gpt2":
+        return model
+    model = copy.deepcopy(model)
+    for block in model.transformer.h:
+        block.attn.c_attn = _Split(block.attn.c_attn, block.attn.head_dim)
+        block.attn.c_proj, block.mlp.c_proj = _linear(block.attn.c_proj), _linear(block.mlp.c_proj)
+        block.mlp.c_fc = _linear(block.mlp.c_fc)
+    return model
+
+
+def _linear(conv, columns=slice(None)):
+    """Some outputs of one of GPT-2's layers, which keep their weights as (in, out)."""
+    linear = torch.nn.Linear(1, 1)
+    linear.weight.data, linear.bias.data = conv.weight.data[:, columns].T, conv.bias.data[columns]
+    return linear
+
+
+class _Split(torch.nn.Module):
+    """GPT-2's c_attn as three layers, so that each can have a hook."""
+
+    def __init__(self, conv, head_dim):
+        super().__init__()
+        self.head_dim, size = head_dim, len(conv.weight)
+        self.q_proj, self.k_proj, self.v_proj = (
+            _linear(conv, slice(n * size, (n + 1) * size)) for n in range(3)
+        )
+
+    def forward(self, x):
+        return torch.cat([self.q_proj(x), self.k_proj(x), self.v_proj(x)], -1)
 
 
 @torch.no_grad()
@@ -54,7 +88,7 @@ def score(model, request, vps=None):
 
     with ExitStack() as hooks:
         for name, module in model.named_modules():
-            if vps is not None and name.endswith("_proj"):
+            if vps is not None and name.endswith(("_proj", "c_fc")):
                 hook = partial(_perturb, model, name, len(prompt), vps)
                 hooks.enter_context(module.register_forward_hook(hook))
         return np.array([after(tuple(ids[:-1]))[range(len(ids)), ids].sum() for ids in continuations])

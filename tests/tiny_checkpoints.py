@@ -30,6 +30,22 @@ CORPUS = [
     "Water, light and heat are there in the system; how many of them are in the morning?",
 ]
 
+_GEMMA = {"head_dim": 32, "query_pre_attn_scalar": 12, "sliding_window": 5}
+_OWN_SETTINGS = {
+    "qwen3": {"head_dim": 32},
+    "mistral": {"sliding_window": 5, "tie_word_embeddings": False},
+    "gemma2": _GEMMA | {"attn_logit_softcapping": 3.0, "final_logit_softcapping": 6.0},
+    "gemma3_text": _GEMMA
+    | {"architectures": ["Gemma3ForCausalLM"], "sliding_window_pattern": 2, "rope_local_base_freq": 50.0},
+    "gpt2": {
+        "architectures": ["GPT2LMHeadModel"],
+        "n_embd": 64,
+        "n_layer": 2,
+        "n_head": 4,
+        "n_positions": 1024,
+    },
+}
+
 
 @cache
 def tokenizer_json():
@@ -71,12 +87,36 @@ def tiny_config(family="qwen2", dtype="float32", **overrides):
         "bos_token_id": marker_id("<|endoftext|>"),
         "eos_token_id": marker_id("<|im_end|>"),
     }
-    return config | ({"head_dim": 32} if family == "qwen3" else {}) | overrides
+    if family == "gpt2":
+        config = {
+            key: config[key] for key in ("model_type", "dtype", "vocab_size", "bos_token_id", "eos_token_id")
+        }
+    return config | _OWN_SETTINGS.get(family, {}) | overrides
+
+
+def _gpt2_weights(config, rng):
+    hidden = config["n_embd"]
+    rows = {"wte": config["vocab_size"], "wpe": config["n_positions"]}
+    weights = {f"{name}.weight": rng.normal(0, 0.25, (count, hidden)) for name, count in rows.items()}
+    shapes = {"ln_f": (hidden,)}
+    for index in range(config["n_layer"]):
+        shapes |= {f"h.{index}.ln_1": (hidden,), f"h.{index}.ln_2": (hidden,)}
+        widths = {"attn.c_attn": (1, 3), "attn.c_proj": (1, 1), "mlp.c_fc": (1, 4), "mlp.c_proj": (4, 1)}
+        shapes |= {f"h.{index}.{name}": (a * hidden, b * hidden) for name, (a, b) in widths.items()}
+    for name, shape in shapes.items():
+        matrix = len(shape) == 2
+        weights[f"{name}.weight"] = (
+            rng.normal(0, 2 * shape[0] ** -0.5, shape) if matrix else rng.uniform(0.6, 1.4, shape)
+        )
+        weights[f"{name}.bias"] = rng.normal(0, 0.1, shape[-1])
+    return {f"transformer.{name}": value.astype(np.float32) for name, value in weights.items()}
 
 
 def tiny_weights(config, seed=0):
     """float32 tensors by Hugging Face name. Blocks outweigh the embedding, so greedy tokens vary."""
     rng = np.random.default_rng(seed)
+    if config["model_type"] == "gpt2":
+        return _gpt2_weights(config, rng)
     family, hidden, inner = config["model_type"], config["hidden_size"], config["intermediate_size"]
     head_dim = config.get("head_dim") or hidden // config["num_attention_heads"]
     queries, keys = config["num_attention_heads"] * head_dim, config["num_key_value_heads"] * head_dim
@@ -99,16 +139,21 @@ def tiny_weights(config, seed=0):
             if biased:
                 weights[f"{layer}.{name}.bias"] = rng.normal(0, 0.1, outputs)
         norms |= {f"{layer}.input_layernorm": hidden, f"{layer}.post_attention_layernorm": hidden}
-        if family == "qwen3":
+        if "gemma" in family:
+            norms |= {f"{layer}.{side}_feedforward_layernorm": hidden for side in ("pre", "post")}
+        if family in ("qwen3", "gemma3_text"):
             norms |= {f"{layer}.self_attn.q_norm": head_dim, f"{layer}.self_attn.k_norm": head_dim}
-    weights |= {f"{name}.weight": rng.uniform(0.6, 1.4, size) for name, size in norms.items()}
+    offset = "gemma" in family  # its norms add one to their weights
+    weights |= {f"{name}.weight": rng.uniform(0.6, 1.4, size) - offset for name, size in norms.items()}
+    if offset:  # and it multiplies the embedding by the root of its width
+        weights["model.embed_tokens.weight"] /= 4
     if not config["tie_word_embeddings"]:
         weights["lm_head.weight"] = rng.normal(0, 0.25, (config["vocab_size"], hidden))
     return {name: value.astype(np.float32) for name, value in weights.items()}
 
 
 def write_checkpoint(folder, family="qwen2", *, seed=0, dtype="float32", shards=1, **config_overrides):
-    """Write a Hugging Face folder of the family qwen2, qwen3 or llama, and return its path."""
+    """Write a Hugging Face folder of a family, such as qwen2, gemma2 or gpt2, and return its path."""
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     config = tiny_config(family, dtype, **config_overrides)
@@ -125,10 +170,10 @@ def write_checkpoint(folder, family="qwen2", *, seed=0, dtype="float32", shards=
             json.dumps({"metadata": {}, "weight_map": homes})
         )
     settings = {
-        "tokenizer_class": "PreTrainedTokenizerFast" if family == "llama" else "Qwen2Tokenizer",
+        "tokenizer_class": "Qwen2Tokenizer" if "qwen" in family else "PreTrainedTokenizerFast",
         "eos_token": "<|im_end|>",
         "pad_token": "<|endoftext|>",
-        "chat_template": CHAT_TEMPLATE,
+        "chat_template": None if family == "gpt2" else CHAT_TEMPLATE,
     }
     (folder / "config.json").write_text(json.dumps(config, indent=1))
     (folder / "tokenizer_config.json").write_text(json.dumps(settings, indent=1))

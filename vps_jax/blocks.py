@@ -7,10 +7,10 @@ from typing import Any
 
 from flax import linen as nn
 
-from vps_jax import lbfgs, targets
+from vps_jax import targets
 from vps_jax.errors import VPSError
-from vps_jax.patching import Patched, anonymous, kernels, states_of
-from vps_jax.policy import Components, PolicyState
+from vps_jax.patching import Patched, anonymous
+from vps_jax.policy import PolicyState
 
 
 def part(patched: Patched, module: nn.Module, path: str) -> Patched:
@@ -47,24 +47,3 @@ def part(patched: Patched, module: nn.Module, path: str) -> Patched:
         _model=module,
         _findings=tuple(inside(dict(patched._findings)).items()),
     )
-
-
-def variables_of(patched: Patched) -> Any:
-    """The model's own arrays."""
-    return patched._variables
-
-
-def kept_by(patched: Patched) -> dict[str, Components | None]:
-    """What `keeping` takes."""
-    return {name: own.kept for name, own in states_of(patched).items()}
-
-
-def ready_to_decode(patched: Patched) -> Patched:
-    """Speeds up the many calls that will share this state's L-BFGS memory. The result cannot be pushed to."""
-    if not patched.config.lbfgs_enabled or isinstance(patched.state, PolicyState):
-        return patched
-    layers, state = kernels(patched), dict(patched.state)
-    for name, own in state.items():
-        if name in patched._norms and isinstance(own.memory, lbfgs.Memory):
-            state[name] = own._replace(memory=lbfgs.project(own.memory, layers[name][0]))
-    return patched.replace(state=state)

@@ -1,49 +1,65 @@
-"""All that `vps_models` and `vps_eval` use of this package beyond its public names. It may change."""
+"""What a runtime needs of this package beyond its public names. It may change.
 
-from vps_jax import targets
-from vps_jax.blocks import kept_by, part, ready_to_decode, variables_of
+With `part` and the functions here, it runs a patched Linen model block by block and token by token.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from vps_jax import lbfgs, targets
 from vps_jax.hook import Signal
-from vps_jax.kernels.attention import attend, cudnn_applies, cudnn_works, over_cache, write_token
-from vps_jax.kernels.backend import PLATFORMS, Backend, Platform, forms_for
+from vps_jax.kernels.backend import Platform, forms_for
 from vps_jax.kernels.checks import form_checks
-from vps_jax.kernels.matmul import dot_for, exact_in_float32, first_largest, unembed
 from vps_jax.kernels.ranking import top_k
 from vps_jax.lbfgs import PAIRS
-from vps_jax.patching import anonymous, keeping, ready_for_sc
-from vps_jax.policy import Components
+from vps_jax.patching import Patched, anonymous, keeping, kernels, ready_for_sc, states_of
+from vps_jax.policy import PolicyState
 from vps_jax.refinement import Iteration, steering_iterations
 from vps_jax.tokens import PackedTokens
 from vps_jax.verify.verifier import WEIGHTS
 
 __all__ = [
     "PAIRS",
-    "PLATFORMS",
     "WEIGHTS",
-    "Backend",
-    "Components",
     "Iteration",
     "PackedTokens",
     "Platform",
     "Signal",
     "anonymous",
-    "attend",
-    "cudnn_applies",
-    "cudnn_works",
-    "dot_for",
-    "exact_in_float32",
-    "first_largest",
     "form_checks",
     "forms_for",
-    "keeping",
-    "kept_by",
-    "over_cache",
-    "part",
     "ready_for_sc",
     "ready_to_decode",
+    "run_part",
     "steering_iterations",
     "targets",
     "top_k",
-    "unembed",
     "variables_of",
-    "write_token",
 ]
+
+
+def variables_of(patched: Patched) -> Any:
+    """The model's own arrays."""
+    return patched._variables
+
+
+def run_part(
+    patched: Patched, kept: Mapping[str, Any] | None, keep: bool, *args: Any
+) -> tuple[Any, dict[str, Any] | None]:
+    """The output, and with `keep` the selectors of this prompt, which the calls that continue it give as `kept`."""
+    patched = patched if kept is None else keeping(patched, kept)
+    if not keep:
+        return patched(*args), None
+    output, patched = patched.read_prompt(*args)
+    return output, {name: own.kept for name, own in states_of(patched).items()}
+
+
+def ready_to_decode(patched: Patched) -> Patched:
+    """Speeds up the many calls that will share this state's L-BFGS memory. The result cannot be pushed to."""
+    if not patched.config.lbfgs_enabled or isinstance(patched.state, PolicyState):
+        return patched
+    layers, state = kernels(patched), dict(patched.state)
+    for name, own in state.items():
+        if name in patched._norms and isinstance(own.memory, lbfgs.Memory):
+            state[name] = own._replace(memory=lbfgs.project(own.memory, layers[name][0]))
+    return patched.replace(state=state)

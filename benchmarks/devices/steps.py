@@ -9,19 +9,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from flax import traverse_util
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from benchmarks.devices.programs import Step, compile_step
 from benchmarks.devices.targets import Target, devices
 from vps_jax import Patched, VPSConfig, init_state, lbfgs
-from vps_jax.kernels.backend import Backend
 from vps_jax.patching import kernels
 from vps_jax.weights import with_tables
 from vps_models import LanguageModel, Sampling
 from vps_models.checkpoint.architecture import Architecture
-from vps_models.checkpoint.weights import tensor_shapes
-from vps_models.decoder.loading import parameter_path
-from vps_models.decoder.sharding import weight_spec
+from vps_models.decoder.backend import Backend
+from vps_models.decoder.loading import abstract_params
 from vps_models.generation import steps
 from vps_models.refinement import surrogate_signals
 from vps_models.runtime.network import assemble, assemble_points, for_decoding, for_rows, over_points
@@ -52,21 +50,15 @@ class Subject(NamedTuple):
         return Mesh(np.array(devices(self.target, self.chips)).reshape(1, -1), ("data", "model"))
 
     def model(self, variables: Any = None) -> LanguageModel:
-        checkpoint: Any = SimpleNamespace(architecture=self.arch, shapes=dict(tensor_shapes(self.arch)))
+        checkpoint: Any = SimpleNamespace(architecture=self.arch)
         mesh, backend = self.mesh if self.chips > 1 else None, Backend(self.target.platform, self.chips > 1)
         model = LanguageModel(checkpoint, self.dtype, mesh, backend, self.target.usable)
         vars(model)["variables"] = variables  # as if they had been loaded
         return model
 
     def variables(self) -> Any:
-        params = {}
-        for name, shape in tensor_shapes(self.arch):
-            path, spec = parameter_path(name), weight_spec(name, self.arch, self.mesh)
-            shape, spec = (shape[::-1], spec[::-1]) if path[-1] == "kernel" else (shape, spec)
-            params[path] = jax.ShapeDtypeStruct(
-                shape, self.dtype, sharding=NamedSharding(self.mesh, PartitionSpec(*spec))
-            )
-        return {"params": traverse_util.unflatten_dict(params)}
+        params = abstract_params(self.arch, self.dtype, self.mesh)
+        return {"params": traverse_util.unflatten_dict(params, sep="/")}
 
     def patched(self, variables: Any, config: VPSConfig, problems: int) -> Patched:
         vps = self.model(variables).patch(config)

@@ -31,7 +31,7 @@ def inspect_prompt(
     vps = model.patch(config)
     network, layers = assemble(model, vps), {}
     layout = lay_out(model.architecture, np.arange(len(ids))[None], np.full((1, len(ids)), PROMPT))  # type: ignore[arg-type]
-    x = network.ends.table[np.array([ids])]
+    x = network.ends.embed(jax.numpy.array([ids]), layout.positions)
     for i, block in enumerate(network.blocks):
         x, seen = _diagnose(block, x, layout)
         for name, found in jax.device_get(seen).items():

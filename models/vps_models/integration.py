@@ -1,6 +1,7 @@
 """All that `vps_eval` uses of this package beyond its public names. It may change."""
 
 from vps_models.checkpoint import Tokenizer
+from vps_models.decoder.checks import device_checks
 from vps_models.decoder.sharding import mesh_sizes
 from vps_models.generation.replies import (
     Completion,
@@ -45,6 +46,7 @@ __all__ = [
     "check_request",
     "check_weights_fit",
     "choice_groups",
+    "device_checks",
     "encode_prompt",
     "fits_in_memory",
     "inspect_prompt",

@@ -15,10 +15,13 @@ from jax.sharding import Mesh
 
 from vps_jax import Patched, VPSConfig, VPSError, patch
 from vps_jax.errors import suggestion
-from vps_jax.integration import Backend, Platform, cudnn_applies, cudnn_works
+from vps_jax.integration import Platform
 from vps_models.checkpoint import Checkpoint, Tokenizer, open_checkpoint
 from vps_models.checkpoint.architecture import Architecture
-from vps_models.decoder.loading import load_params, parameter_path
+from vps_models.checkpoint.parameters import parameters
+from vps_models.decoder.attention_forms import cudnn_applies, cudnn_works
+from vps_models.decoder.backend import Backend
+from vps_models.decoder.loading import load_params
 from vps_models.decoder.modules import FACTOR, Decoder
 from vps_models.decoder.sharding import make_mesh
 from vps_models.runtime.capacity import device_bytes
@@ -103,8 +106,7 @@ class LanguageModel:
 
 def layer_names(model: LanguageModel) -> list[str]:
     """The layers that can be patched, without reading any weights."""
-    paths = map(parameter_path, model.checkpoint.shapes)
-    return ["/".join(path[:-1]) for path in paths if path[-1] == "kernel"]
+    return [it.layer for it in parameters(model.architecture) if it.kind == "kernel"]
 
 
 def load_model(

@@ -18,8 +18,8 @@ from vps_jax.errors import suggestion
 from vps_models.checkpoint.companions import CONFIG, companion_files
 from vps_models.checkpoint.files import one_line
 from vps_models.checkpoint.folder import INDEX, WEIGHTS
+from vps_models.checkpoint.parameters import Parameter, home_of, parameters
 from vps_models.checkpoint.stored import FLOATS
-from vps_models.decoder.loading import parameter_path
 from vps_models.model import LanguageModel
 
 SHARD_BYTES = 1 << 30  # the host holds one shard at a time
@@ -50,7 +50,12 @@ def save_model(model: LanguageModel, out: Path, dtype: str, progress: Progress) 
     check_destination(out, dtype)
     files = companion_files(model.checkpoint, dtype)
     config = files.pop(CONFIG)
-    sizes = {name: math.prod(s) * _DTYPES[dtype].itemsize for name, s in model.checkpoint.shapes.items()}
+    held: dict[str, list[Parameter]] = {}
+    for parameter in parameters(model.architecture):
+        held.setdefault(home_of(parameter, model.architecture).name, []).append(parameter)
+    sizes = {
+        name: sum(math.prod(p.shape) for p in own) * _DTYPES[dtype].itemsize for name, own in held.items()
+    }
     homes, total = _shard_of_each(sizes), sum(sizes.values())
     shards = Counter(homes.values())
     if len(shards) > 1:
@@ -66,7 +71,7 @@ def save_model(model: LanguageModel, out: Path, dtype: str, progress: Progress) 
         with progress(len(homes)) as show:
             tensors = {}
             for done, (name, shard) in enumerate(homes.items(), 1):
-                tensors[name] = _folded(model, name, _DTYPES[dtype])
+                tensors[name] = _joined(model, held[name], _DTYPES[dtype])
                 if len(tensors) == shards[shard]:
                     save_file(tensors, out / shard, {"format": "pt"})
                     shutil.copymode(out / _UNFINISHED, out / shard)  # safetensors lets only the owner read
@@ -74,12 +79,20 @@ def save_model(model: LanguageModel, out: Path, dtype: str, progress: Progress) 
                 show(done)
 
 
-def _folded(model: LanguageModel, name: str, dtype: np.dtype) -> np.ndarray:
-    """A tensor, multiplied in float32 if it is the matrix of a scaled layer."""
-    (*layer, kind), tensor = parameter_path(name), model.checkpoint.read(name)
-    if kind == "kernel" and (scale := model.scales.get("/".join(layer))) is not None:
-        tensor = np.multiply(tensor, scale, dtype=np.float32)
-    return np.ascontiguousarray(tensor, dtype)
+def _joined(model: LanguageModel, held: list[Parameter], dtype: np.dtype) -> np.ndarray:
+    """The file's tensor that holds these parameters."""
+    tensor = np.empty(home_of(held[0], model.architecture).shape, dtype)
+    for parameter in held:
+        home_of(parameter, model.architecture).cut(tensor)[...] = _folded(model, parameter)
+    return tensor
+
+
+def _folded(model: LanguageModel, parameter: Parameter) -> np.ndarray:
+    """A parameter as (out, in), multiplied in float32 if it is the matrix of a scaled layer."""
+    tensor = model.checkpoint.read(parameter.name)
+    if parameter.kind == "kernel" and (scale := model.scales.get(parameter.layer)) is not None:
+        return np.multiply(tensor, scale, dtype=np.float32)
+    return tensor
 
 
 def _shard_of_each(sizes: dict[str, int]) -> dict[str, str]:

@@ -14,9 +14,8 @@ from flax import traverse_util
 
 from vps_jax import Patched, use_pallas
 from vps_models.checkpoint.architecture import Architecture
-from vps_models.checkpoint.weights import tensor_shapes
+from vps_models.checkpoint.parameters import parameters
 from vps_models.decoder.attention import PROMPT
-from vps_models.decoder.loading import parameter_path
 from vps_models.generation.steps import empty_slots
 from vps_models.model import LanguageModel, place_model
 from vps_models.runtime.network import assemble
@@ -42,18 +41,13 @@ def random_model(dtype: str | None) -> LanguageModel:
     """It has weights and no tokenizer. A CPU gets few blocks."""
     on_cpu = jax.default_backend() == "cpu"
     arch = dataclasses.replace(_ARCH, num_layers=_CPU_LAYERS) if on_cpu else _ARCH
-    checkpoint: Any = SimpleNamespace(architecture=arch, shapes=dict(tensor_shapes(arch)))
+    checkpoint: Any = SimpleNamespace(architecture=arch)
     model, params = place_model(lambda: checkpoint, dtype, None), {}
     pool = (np.random.default_rng(0).standard_normal(1_000_003) / 30).astype(jax.numpy.dtype(model.dtype))
-    for name, shape in checkpoint.shapes.items():
-        kind = (path := parameter_path(name))[-1]
-        values = (
-            np.ones(shape, pool.dtype)
-            if kind == "scale"
-            else np.resize(pool, shape[:: -1 if kind == "kernel" else 1])
-        )
-        params[path] = jax.device_put(values)
-    vars(model)["variables"] = {"params": traverse_util.unflatten_dict(params)}
+    for it in parameters(arch):
+        values = np.ones(it.shape, pool.dtype) if it.kind == "scale" else np.resize(pool, it.shape)
+        params[it.path] = jax.device_put(values)
+    vars(model)["variables"] = {"params": traverse_util.unflatten_dict(params, sep="/")}
     return model
 
 

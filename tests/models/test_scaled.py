@@ -8,7 +8,6 @@ from model_cases import ITEMS, PROMPTS, STRONG, assert_same_scores, gap, tokens_
 from tiny_checkpoints import write_checkpoint
 from vps_jax import VPSError
 from vps_models import generate, load_model, score
-from vps_models.decoder.loading import parameter_path
 from vps_models.model import layer_names
 from vps_models.scoring.requests import make_request
 
@@ -45,7 +44,7 @@ def test_vps_reads_the_plain_layer_and_is_scaled_with_it(tiny, tiny_folder, monk
 
     def perturb_then_scale(model, name, prompt_length, settings, linear, *call):
         bias = 0 if linear.bias is None else linear.bias
-        scale = scales.get("/".join(parameter_path(f"{name}.weight")[:-1]), 1)
+        scale = scales.get(name.replace("model.layers.", "layers_").replace(".", "/"), 1)
         return scale * (perturb(model, name, prompt_length, settings, linear, *call) - bias) + bias
 
     monkeypatch.setattr(oracle, "_perturb", perturb_then_scale)

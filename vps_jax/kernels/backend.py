@@ -4,31 +4,15 @@ import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 from jax import lax
 
 Platform = Literal["cpu", "gpu", "tpu"]
-PLATFORMS: tuple[Platform, ...] = ("cpu", "gpu", "tpu")
 
 _chosen = jax.make_user_context(default_value=None)  # part of the key of every `jit`
 _pallas = jax.make_user_context(default_value=os.environ.get("VPS_PALLAS") == "1")
-
-
-class Backend(NamedTuple):
-    """What a decoder is compiled for.
-
-    Attributes:
-        batched: a row may not be alone, as under `vmap` or on a mesh, so the CPU's one-row kernels stay out.
-        cudnn: attention among a call's own tokens goes to cuDNN.
-        backward_only: it will be differentiated in reverse mode alone, so the products may have their own rule.
-    """
-
-    platform: Platform = "cpu"
-    batched: bool = True
-    cudnn: bool = False
-    backward_only: bool = False
 
 
 def forms_for(platform: Platform) -> AbstractContextManager[Any]:

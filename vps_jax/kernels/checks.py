@@ -1,6 +1,6 @@
 """Runs a platform's forms on the device that is present, and measures their error against NumPy in float64."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,8 +10,7 @@ import numpy as np
 
 from vps_jax import weights
 from vps_jax.config import VPSConfig
-from vps_jax.kernels import attention, matmul
-from vps_jax.kernels.backend import Backend, forms_for, use_pallas
+from vps_jax.kernels.backend import Platform, forms_for, use_pallas
 from vps_jax.kernels.ranking import largest
 from vps_jax.perturbation import perturb
 from vps_jax.policy import init_state
@@ -19,6 +18,8 @@ from vps_jax.selection import Site
 from vps_jax.tokens import Tokens
 
 _PROMPT, _LATER, _TAU = 24, 8, 0.8
+# Given a maker of random arrays by shape, it returns pairs of what a form gave and what is right.
+Case = Callable[[Callable[..., Any]], list[tuple[Any, np.ndarray]]]
 
 
 class FormCheck(NamedTuple):
@@ -29,24 +30,27 @@ class FormCheck(NamedTuple):
     limit: float
 
 
-def form_checks(backend: Backend, dtype: str, pallas: bool) -> list[FormCheck]:
-    """One for each form of the backend. With `pallas`, one more for the fused kernel."""
+def form_checks(platform: Platform, dtype: str, pallas: bool, others: Mapping[str, Case]) -> list[FormCheck]:
+    """One for each of the method's forms on a platform, and for the `others`. `pallas` adds the fused kernel."""
     rounding = 1e-4 if dtype == "float32" else 2e-2
-    errors: list[tuple[str, Callable[[Backend, str], float], float]] = [
+    errors: list[tuple[str, Callable[[str], float], float]] = [
         ("ranking, with ties and NaN", _ranking, 0),
         ("layer, SK", partial(_layer, "sk", False), rounding),
         ("layer, SC", partial(_layer, "sc", False), rounding),
-        ("matrix products", _products, rounding),
-        ("attention" + ", cuDNN" * backend.cudnn, _attention, rounding),
+        *((name, partial(_worst, case), rounding) for name, case in others.items()),
     ]
     if pallas:
         errors.append(("layer, Pallas kernel", partial(_layer, "sk", True), rounding))
 
-    def run(error: Callable[[Backend, str], float]) -> float:
-        with forms_for(backend.platform):
-            return error(backend, dtype)
+    def run(error: Callable[[str], float]) -> float:
+        with forms_for(platform):
+            return error(dtype)
 
     return [FormCheck(name, partial(run, error), limit) for name, error, limit in errors]
+
+
+def _worst(case: Case, dtype: str) -> float:
+    return max(_error(*pair) for pair in case(partial(_normal, dtype)))
 
 
 def _normal(dtype: str, *shape: int, scale: float = 1) -> Any:
@@ -61,7 +65,7 @@ def _best(scores: np.ndarray, rank: int = 4) -> np.ndarray:
     return np.argsort(-np.nan_to_num(np.abs(scores), nan=np.inf), axis=-1, kind="stable")[..., :rank]
 
 
-def _ranking(backend: Backend, dtype: str) -> float:
+def _ranking(dtype: str) -> float:
     """The share of wrong indices."""
     scores = np.round(_normal("float32", 16, 2048, scale=2))
     scores[0], scores[1, [5, 2047]] = 0, np.nan
@@ -83,7 +87,7 @@ def _reference(kernel: np.ndarray, x: np.ndarray, h: np.ndarray, builder: str) -
     return gamma * (h @ v / np.maximum(1, np.linalg.norm(a, axis=0) * np.linalg.norm(b, axis=0) / _TAU)) @ b.T
 
 
-def _layer(builder: str, pallas: bool, backend: Backend, dtype: str) -> float:
+def _layer(builder: str, pallas: bool, dtype: str) -> float:
     """Two sequences of a prompt and later tokens. Both sides get the same H, so rounding cannot swap features."""
     kernel, x = _normal(dtype, 256, 640, scale=1 / 16), _normal(dtype, 2, _PROMPT + _LATER, 256)
     h = (x.astype(float) @ kernel.astype(float)).astype(x.dtype)
@@ -97,23 +101,3 @@ def _layer(builder: str, pallas: bool, backend: Backend, dtype: str) -> float:
         np.vstack([_reference(kernel, x[i, at], h[i, at], builder) for at in groups]) for i in range(2)
     ]
     return _error(result.perturbation, np.array(expected))
-
-
-def _products(backend: Backend, dtype: str) -> float:
-    def both(x: jax.Array, kernel: jax.Array) -> jax.Array:
-        with matmul.exact_in_float32(x.dtype):
-            dense = matmul.dot_for(backend)(x, kernel, (((1,), (0,)), ((), ())))
-        return jnp.stack([dense.astype(jnp.float32), matmul.unembed(x, kernel.T, backend)])
-
-    kernel, xs = _normal(dtype, 256, 384), [_normal(dtype, rows, 256) for rows in (1, 16)]
-    return max(_error(jax.jit(both)(x, kernel), x.astype(float) @ kernel.astype(float)) for x in xs)
-
-
-def _attention(backend: Backend, dtype: str) -> float:
-    q, (keys, values) = _normal(dtype, 2, 32, 4, 64), _normal(dtype, 2, 2, 2, 32, 64)
-    visible = np.tril(_normal("float32", 2, 32, 32) > 0) | np.eye(32, dtype=bool)
-    with matmul.exact_in_float32(q.dtype):
-        found = jax.jit(attention.attend, static_argnums=4)(q, keys, values, visible, backend)
-    keys, values = (np.asarray(a, np.float64).repeat(2, 1) for a in (keys, values))
-    shares = np.exp(np.einsum("btnh,bnsh->bnts", np.float64(q), keys) / 8) * visible[:, None]
-    return _error(found, np.einsum("bnts,bnsh->btnh", shares / shares.sum(-1, keepdims=True), values))

@@ -9,10 +9,10 @@ import jax
 
 from vps_eval.progress.activity import activity
 from vps_eval.progress.bar import progress_bar
-from vps_jax.integration import PLATFORMS, form_checks
 from vps_models import LanguageModel
-from vps_models.integration import random_model, time_steps
+from vps_models.integration import device_checks, random_model, time_steps
 
+PLATFORMS: tuple[Any, ...] = ("cpu", "gpu", "tpu")
 _PACKAGES = ("vps-jax", "jax", "jaxlib", "flax", "libtpu", "jax-cuda12-plugin", "jax-cuda13-plugin")
 
 
@@ -83,7 +83,7 @@ def _checks(model: LanguageModel) -> list[dict[str, Any]]:
     planned = {}
     for name in [model.backend.platform] if model.accelerator else PLATFORMS:
         pallas = name == "tpu" or (name == "gpu" and model.accelerator and triton)
-        for check in form_checks(model.backend._replace(platform=name), model.dtype, pallas):
+        for check in device_checks(model.backend._replace(platform=name), model.dtype, pallas):
             planned[f"{name} {check.name}"] = check
     checks: list[dict[str, Any]] = []
     with progress_bar("checking", len(planned)) as show:

@@ -1,22 +1,25 @@
 """From a Hugging Face config.json to an Architecture. Absent fields take transformers' defaults."""
 
+from collections.abc import Collection
+from dataclasses import replace
+
 from vps_jax import VPSError
 from vps_models.checkpoint.architecture import Architecture
+from vps_models.checkpoint.families import FAMILIES
 from vps_models.checkpoint.fields import Fields
-from vps_models.checkpoint.rope import rotary
 
-FAMILIES = ("qwen2", "qwen3", "llama")
+_ACTIVATIONS = {"silu": "silu", "swish": "silu", "gelu_new": "gelu_tanh", "gelu_pytorch_tanh": "gelu_tanh"}
+_OFF_IF_NULL = ("sliding_window", "attn_logit_softcapping", "final_logit_softcapping")
 
 
-def supported_family(fields: Fields, key: str) -> str:
+def supported_family(fields: Fields, key: str, known: Collection[str]) -> str:
     """The model family named under `key`."""
     family = fields.get(key)
-    if family is None:
-        raise fields.wrong(key, f"one of {', '.join(FAMILIES)}")
-    if family not in FAMILIES:
+    if not isinstance(family, str):
+        raise fields.wrong(key, f"one of {', '.join(known)}")
+    if family not in known:
         raise VPSError(
-            f"{fields.place}: architecture {family!r:.60} is not supported; "
-            "use a Qwen2, Qwen2.5, dense Qwen3 or Llama checkpoint"
+            f"{fields.place}: architecture {family!r:.60} is not supported; use one of {', '.join(known)}"
         )
     return family
 
@@ -36,37 +39,36 @@ def head_layout(
 
 def read_architecture(config: Fields) -> Architecture:
     """The decoder that a config describes, or an error naming what this one cannot compute."""
-    family = supported_family(config, "model_type")
+    family = FAMILIES[supported_family(config, "model_type", FAMILIES)]
     _refuse_variants(config)
-    hidden, layers = config.count("hidden_size"), config.count("num_hidden_layers")
-    usual_size = 128 if family == "qwen3" else hidden // config.count("num_attention_heads")
+    given = {key: value for key, value in config.values.items() if value is not None or key in _OFF_IF_NULL}
+    config = Fields({**family.defaults, **given}, config.place)
+
+    def key(usual: str) -> str:
+        return family.keys.get(usual, usual)
+
+    hidden, heads_key = config.count(key("hidden_size")), key("num_attention_heads")
     heads, kv_heads, head_dim = head_layout(
-        config, "num_attention_heads", "num_key_value_heads", "head_dim", usual_size
+        config, heads_key, "num_key_value_heads", "head_dim", hidden // config.count(heads_key)
     )
-    context = config.count("max_position_embeddings", 2048 if family == "llama" else 32768)
-    frequencies, scale, context = rotary(_rope_fields(config), head_dim, context)
-    if family != "llama" and _slides(config, layers):
-        # Up to the window's length, sliding attention is full attention.
-        context = min(context, config.count("sliding_window", 4096))
-    attention_bias = family != "qwen2" and config.flag("attention_bias")
-    return Architecture(
+    if not (activation := _ACTIVATIONS.get(str(config.get(key("hidden_act"), "silu")))):
+        raise config.wrong(key("hidden_act"), f"one of {', '.join(_ACTIVATIONS)}")
+    sizes = Architecture(
         vocab_size=config.count("vocab_size"),
         hidden_size=hidden,
-        intermediate_size=config.count("intermediate_size"),
-        num_layers=layers,
+        intermediate_size=config.count(key("intermediate_size"), 4 * hidden),
+        num_layers=config.count(key("num_hidden_layers")),
         num_heads=heads,
         num_kv_heads=kv_heads,
         head_dim=head_dim,
-        context_length=context,
-        rope_frequencies=tuple(frequencies.tolist()),
-        rope_scale=scale,
-        norm_eps=config.number("rms_norm_eps", 1e-6),
+        context_length=config.count(key("max_position_embeddings")),
+        rope_frequencies=(),
+        norm_eps=config.number(key("rms_norm_eps"), 1e-6),
         tied_embeddings=config.flag("tie_word_embeddings"),
-        qkv_bias=family == "qwen2" or attention_bias,
-        o_bias=attention_bias,
-        mlp_bias=family == "llama" and config.flag("mlp_bias"),
-        qk_norm=family == "qwen3",
+        qkv_bias=False,
+        activation=activation,
     )
+    return replace(sizes, **family.traits(config, sizes))
 
 
 def _refuse_variants(config: Fields) -> None:
@@ -79,26 +81,5 @@ def _refuse_variants(config: Fields) -> None:
             "use the unquantised checkpoint or a GGUF file"
         )
     classes = config.get("architectures")
-    if classes and "forcausallm" not in str(classes).lower():
+    if classes and not any(kind in str(classes).lower() for kind in ("forcausallm", "lmheadmodel")):
         raise config.wrong("architectures", "a causal language model (...ForCausalLM)")
-    if config.get("hidden_act", "silu") not in ("silu", "swish"):
-        raise config.wrong("hidden_act", "'silu', the only activation supported")
-
-
-def _rope_fields(config: Fields) -> Fields:
-    """transformers 4 spreads RoPE over rope_scaling and the top level; 5 keeps it in rope_parameters."""
-    section = config.section("rope_scaling" if config.get("rope_scaling") else "rope_parameters")
-    if nested := [key for key, value in section.values.items() if isinstance(value, dict)]:
-        raise section.wrong(nested[0], "absent, as RoPE that differs between layers is not supported")
-    values = {key: config.get(key) for key in ("rope_theta", "partial_rotary_factor")} | {**section.values}
-    if trained := config.get("original_max_position_embeddings"):
-        values["original_max_position_embeddings"] = trained
-    return Fields(values, config.place)
-
-
-def _slides(config: Fields, layers: int) -> bool:
-    if not config.flag("use_sliding_window") or config.values.get("sliding_window", 4096) is None:
-        return False
-    if kinds := config.get("layer_types"):
-        return "sliding_attention" in str(kinds)
-    return config.get("max_window_layers") == 0 or config.count("max_window_layers", 28) < layers

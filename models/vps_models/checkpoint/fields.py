@@ -31,6 +31,14 @@ class Fields:
             raise self.wrong(key, "a positive number")
         return value
 
+    def optional_number(self, key: str) -> float | None:
+        return None if self.get(key) is None else self.number(key)
+
+    def sequence(self, key: str) -> list[Any]:
+        if not isinstance(value := self.get(key, []), list):
+            raise self.wrong(key, "a list")
+        return value
+
     def flag(self, key: str, default: bool = False) -> bool:
         value = self.get(key, default)
         if value not in (True, False):

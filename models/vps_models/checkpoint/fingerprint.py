@@ -27,7 +27,10 @@ _CLOCK_TICK_NS = 2 * 10**9  # the coarsest of any file system
 
 def sampled(architecture: Architecture, tokenizer: str, tensors: Mapping[str, StoredTensor]) -> str:
     """SHA-256 of the architecture's first fields, the tokenizer's digest and a sample of every tensor."""
-    numbers = _spelled([getattr(architecture, name) for name in _FIRST_FIELDS])
+    # When those were stored, a sliding window limited the context.
+    context = min(architecture.context_length, architecture.window or architecture.context_length)
+    first = dataclasses.replace(architecture, context_length=context)
+    numbers = _spelled([getattr(first, name) for name in _FIRST_FIELDS])
     digest = hashlib.sha256(f"{numbers} {tokenizer}".encode())
     for name, tensor in tensors.items():
         digest.update(f"{name} {tensor.kind}".encode() + tensor.sample())
@@ -36,9 +39,12 @@ def sampled(architecture: Architecture, tokenizer: str, tensors: Mapping[str, St
 
 def whole(sample: str, architecture: Architecture, tensors: Mapping[str, StoredTensor]) -> str:
     """SHA-256 of what `sampled` gave, of every byte of the tensors, and of every field that is not at its default."""
-    digest, of_bytes = hashlib.sha256(f"{sample} {_set_fields(architecture)}".encode()), {}
+    # `sample` does not cover the context of a model with a window.
+    context = f" {architecture.context_length}" if architecture.window else ""
+    digest = hashlib.sha256(f"{sample} {_set_fields(architecture)}{context}".encode())
+    of_bytes: dict[StoredTensor, bytes] = {}
     for path in {tensor.path for tensor in tensors.values()}:
-        own = [tensor for tensor in tensors.values() if tensor.path == path]
+        own = [tensor for tensor in dict.fromkeys(tensors.values()) if tensor.path == path]
         of_bytes |= dict(zip(own, _digests(path, own), strict=True))
     for tensor in tensors.values():
         digest.update(_set_fields(tensor).encode() + of_bytes[tensor])

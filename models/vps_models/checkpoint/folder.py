@@ -1,6 +1,7 @@
 """A Hugging Face folder: config.json, safetensors weights and tokenizer files."""
 
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,11 +10,13 @@ from vps_models.checkpoint.config import read_architecture
 from vps_models.checkpoint.fields import Fields
 from vps_models.checkpoint.files import AGAIN, read_json
 from vps_models.checkpoint.folder_tokenizer import read_tokenizer
+from vps_models.checkpoint.parameters import home_of, parameters
 from vps_models.checkpoint.safetensors_file import list_tensors
 from vps_models.checkpoint.stored import StoredTensor
-from vps_models.checkpoint.weights import EMBEDDING, HEAD, Checkpoint, needed_tensors
+from vps_models.checkpoint.weights import Checkpoint, needed_tensors
 
 WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
+_HEAD = "lm_head.weight"
 PICKLES = (".bin", ".pt", ".pth", ".ckpt")
 
 
@@ -25,14 +28,18 @@ def open_folder(folder: Path, name: str) -> Checkpoint:
         )
     config = read_config(folder)
     architecture = read_architecture(config)
-    stored = _stored_tensors(folder)
-    if architecture.tied_embeddings and HEAD in stored:
+    stored = _by_usual_names(_stored_tensors(folder), architecture.gpt2_tensors)
+    if architecture.tied_embeddings and _HEAD in stored:
         # As in transformers: either name serves for a tied pair, and a head that differs is kept.
-        embedding = stored.setdefault(EMBEDDING, stored[HEAD])
-        tied = embedding is stored[HEAD] or embedding.equals(stored[HEAD])
+        embedding = stored.setdefault(
+            home_of(next(parameters(architecture)), architecture).name, stored[_HEAD]
+        )
+        tied = embedding is stored[_HEAD] or embedding.equals(stored[_HEAD])
         architecture = replace(architecture, tied_embeddings=tied)
     tensors = needed_tensors(architecture, stored, str(folder))
-    return Checkpoint(name, folder, architecture, read_tokenizer(folder, config), tensors)
+    checkpoint = Checkpoint(name, folder, architecture, read_tokenizer(folder, config), tensors)
+    _warn_of_ignored(folder, {tensor.path.name for tensor in stored.values()})
+    return checkpoint
 
 
 def read_config(folder: Path) -> Fields:
@@ -86,3 +93,27 @@ def _stored_tensors(folder: Path) -> dict[str, StoredTensor]:
     for shard in shard_names(folder / INDEX):
         stored |= list_tensors(folder / shard)
     return stored
+
+
+def _by_usual_names(stored: dict[str, StoredTensor], is_gpt2: bool) -> dict[str, StoredTensor]:
+    """Without the mark that `torch.compile` leaves, and with the prefix that GPT-2's own file lacks."""
+    named = {name.replace("_orig_mod.", ""): tensor for name, tensor in stored.items()}
+    named |= {name: tensor for name, tensor in stored.items() if name in named}
+    if not is_gpt2:
+        return named
+    return {re.sub(r"^(?!transformer\.|lm_head\.)", "transformer.", name): it for name, it in named.items()}
+
+
+def _warn_of_ignored(folder: Path, read: set[str]) -> None:
+    if adapters := sorted(path.name for path in folder.glob("adapter_model.*")):
+        warnings.warn(
+            f"{folder}: the adapter in {adapters[0]} is ignored, and the full weights are used as they are; "
+            "to use it, merge it into them first",
+            stacklevel=2,
+        )
+    if shards := sorted({path.name for path in folder.glob("model-*-of-*.safetensors")} - read):
+        warnings.warn(
+            f"{folder}: {shards[0]} and any shards that go with it are ignored, and the weights are read from "
+            f"{WEIGHTS if WEIGHTS in read else f'the files that {INDEX} lists'}; remove whichever are out of date",
+            stacklevel=2,
+        )

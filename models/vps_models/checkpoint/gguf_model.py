@@ -64,7 +64,7 @@ def open_gguf(path: Path, name: str) -> Checkpoint:
 def read_model(path: Path) -> tuple[str, Fields, dict[str, GGUFTensor]]:
     """The model's family, its metadata without the family's prefix, and the tensors of all its parts."""
     metadata, tensors = _read_parts(path)
-    family = supported_family(metadata, "general.architecture")
+    family = supported_family(metadata, "general.architecture", ("qwen2", "qwen3", "llama"))
     values = {key.removeprefix(f"{family}."): value for key, value in metadata.values.items()}
     return family, Fields(values, metadata.place), tensors
 

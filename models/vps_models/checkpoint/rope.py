@@ -8,6 +8,17 @@ from vps_jax import VPSError
 from vps_models.checkpoint.fields import Fields
 
 
+def rope_section(config: Fields) -> Fields:
+    """transformers 4 spreads RoPE over rope_scaling and the top level; 5 keeps it in rope_parameters."""
+    section = config.section("rope_scaling" if config.get("rope_scaling") else "rope_parameters")
+    if nested := [key for key, value in section.values.items() if isinstance(value, dict)]:
+        raise section.wrong(nested[0], "absent, as RoPE that differs between layers is not supported")
+    values = {key: config.get(key) for key in ("rope_theta", "partial_rotary_factor")} | {**section.values}
+    if trained := config.get("original_max_position_embeddings"):
+        values["original_max_position_embeddings"] = trained
+    return Fields(values, config.place)
+
+
 def rotary(rope: Fields, head_dim: int, context: int) -> tuple[np.ndarray, float, int]:
     """The inverse frequencies, the factor on sines and cosines, and the context length they allow."""
     kind = rope.get("rope_type", rope.get("type", "default"))

@@ -1,6 +1,7 @@
 """The tensors that a decoder needs, checked against those that a checkpoint holds."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 
@@ -10,10 +11,13 @@ from vps_jax import VPSError
 from vps_models.checkpoint import fingerprint
 from vps_models.checkpoint.architecture import Architecture
 from vps_models.checkpoint.files import AGAIN
+from vps_models.checkpoint.parameters import home_of, parameters
 from vps_models.checkpoint.stored import StoredTensor
 from vps_models.checkpoint.tokenizer import Tokenizer
 
-EMBEDDING, HEAD = "model.embed_tokens.weight", "lm_head.weight"
+# Old checkpoints store RoPE's frequencies or the causal mask. Any other spare tensor means different arithmetic.
+_IN_THE_ARITHMETIC = re.compile(r"model\.layers\.|transformer\.h\.|lm_head\.bias")
+_BUFFER = re.compile(r"rotary|\.attn\.(masked_)?bias$")
 
 
 class Checkpoint:
@@ -23,7 +27,7 @@ class Checkpoint:
         name: a short name for display, with no machine path.
         path: its folder or GGUF file.
         revision: the commit, for a checkpoint from the hub.
-        shapes: exactly the tensors that the decoder needs, by Hugging Face name, as (out, in).
+        shapes: exactly the tensors that the decoder needs, by their names in a Llama, as (out, in).
     """
 
     def __init__(
@@ -38,12 +42,13 @@ class Checkpoint:
         self.revision: str | None = None
         self.architecture = architecture
         self.tokenizer = tokenizer
-        self.shapes = {key: tensor.shape for key, tensor in tensors.items()}
+        self.shapes = {p.name: p.shape[:: -1 if p.kind == "kernel" else 1] for p in parameters(architecture)}
+        self._homes = {p.name: home_of(p, architecture) for p in parameters(architecture)}
         self._tensors = tensors
 
     def read(self, name: str) -> np.ndarray:
         """One tensor: in its stored dtype from safetensors, in float32 from GGUF. Thread-safe."""
-        return self._tensors[name].read()
+        return self._homes[name].cut(self._tensors[name].read())
 
     @cached_property
     def fingerprint(self) -> str:
@@ -61,51 +66,24 @@ def needed_tensors(
 ) -> dict[str, StoredTensor]:
     """The decoder's tensors out of `stored`, each present, readable and of the right shape."""
     needed = {}
-    for name, shape in tensor_shapes(architecture):
+    for parameter in parameters(architecture):
+        name, shape, *_ = home_of(parameter, architecture)
         if name not in stored:
             raise VPSError(
                 f"{place}: tensor {name} is missing; check that the config is this model's, or {AGAIN}"
             )
-        tensor = needed[name] = stored[name]
+        tensor = needed[parameter.name] = stored[name]
         tensor.check_kind()
         if tensor.shape != shape:
             raise VPSError(
                 f"{tensor.path}: tensor {tensor.name} has shape {tensor.shape} where the config implies "
                 f"{shape}; check that config and weights are of the same model"
             )
+    used = set(needed.values())
     for name, tensor in stored.items():
-        # Old checkpoints store RoPE's frequencies. Any other spare tensor means different arithmetic.
-        if name.startswith(("model.layers.", "lm_head.bias")) and name not in needed and "rotary" not in name:
+        if _IN_THE_ARITHMETIC.match(name) and tensor not in used and not _BUFFER.search(name):
             raise VPSError(
                 f"{tensor.path}: tensor {tensor.name!r:.80} has no place in the model that the config "
                 "describes; check that config and weights are of the same model"
             )
     return needed
-
-
-def tensor_shapes(a: Architecture) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """Each tensor of the decoder by its Hugging Face name, as (out, in)."""
-    queries, keys = a.num_heads * a.head_dim, a.num_kv_heads * a.head_dim
-    projections = {
-        "self_attn.q_proj": (queries, a.hidden_size, a.qkv_bias),
-        "self_attn.k_proj": (keys, a.hidden_size, a.qkv_bias),
-        "self_attn.v_proj": (keys, a.hidden_size, a.qkv_bias),
-        "self_attn.o_proj": (a.hidden_size, queries, a.o_bias),
-        "mlp.gate_proj": (a.intermediate_size, a.hidden_size, a.mlp_bias),
-        "mlp.up_proj": (a.intermediate_size, a.hidden_size, a.mlp_bias),
-        "mlp.down_proj": (a.hidden_size, a.intermediate_size, a.mlp_bias),
-    }
-    norms = {"input_layernorm": a.hidden_size, "post_attention_layernorm": a.hidden_size}
-    if a.qk_norm:
-        norms |= {"self_attn.q_norm": a.head_dim, "self_attn.k_norm": a.head_dim}
-    yield EMBEDDING, (a.vocab_size, a.hidden_size)
-    for layer in range(a.num_layers):
-        for name, size in norms.items():
-            yield f"model.layers.{layer}.{name}.weight", (size,)
-        for name, (outputs, inputs, biased) in projections.items():
-            yield f"model.layers.{layer}.{name}.weight", (outputs, inputs)
-            if biased:
-                yield f"model.layers.{layer}.{name}.bias", (outputs,)
-    yield "model.norm.weight", (a.hidden_size,)
-    if not a.tied_embeddings:
-        yield HEAD, (a.vocab_size, a.hidden_size)

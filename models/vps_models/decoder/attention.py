@@ -7,11 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from vps_jax.integration import Backend, attend, over_cache, write_token
 from vps_models.checkpoint.architecture import Architecture
+from vps_models.decoder.attention_forms import Scoring, attend, over_cache, write_token
+from vps_models.decoder.backend import Backend
 
 PADDING, PROMPT = -1, 0
 _QUERY_CHUNK = 256
+
+
+class Rotation(NamedTuple):
+    cos: Float[Array, "B T 1 H/2"]
+    sin: Float[Array, "B T 1 H/2"]
 
 
 class Layout(NamedTuple):
@@ -21,13 +27,14 @@ class Layout(NamedTuple):
         branches: `PADDING`, `PROMPT`, or the number from 1 of a continuation. A token sees the earlier
             tokens of the prompt and of its own branch, so all choices can follow one copy of the prompt.
         sequences: which of its row's sequences a token belongs to. It sees no other.
+        rotation: RoPE's, if the model has it. Sliding layers take `local_rotation` if there is one.
     """
 
     positions: Int[Array, "B T"]
     branches: Int[Array, "B T"]
     sequences: Int[Array, "B T"]
-    cos: Float[Array, "B T 1 H/2"]
-    sin: Float[Array, "B T 1 H/2"]
+    rotation: Rotation | None
+    local_rotation: Rotation | None
 
 
 class KV(NamedTuple):
@@ -43,22 +50,36 @@ def lay_out(
     branches: Int[Array, "B T"],
     sequences: Int[Array, "B T"] | None = None,
 ) -> Layout:
-    # An elementwise float32 product: as a matmul, a TPU would round the positions to bfloat16.
-    angles = positions[..., None, None].astype(jnp.float32) * jnp.asarray(arch.rope_frequencies, jnp.float32)
-    sequences = jnp.zeros_like(branches) if sequences is None else sequences
+    def rotation(frequencies: tuple[float, ...], scale: float) -> Rotation | None:
+        if not frequencies:
+            return None
+        # An elementwise float32 product: as a matmul, a TPU would round the positions to bfloat16.
+        angles = positions[..., None, None].astype(jnp.float32) * jnp.asarray(frequencies, jnp.float32)
+        return Rotation(jnp.cos(angles) * scale, jnp.sin(angles) * scale)
+
     return Layout(
-        positions, branches, sequences, jnp.cos(angles) * arch.rope_scale, jnp.sin(angles) * arch.rope_scale
+        positions,
+        branches,
+        jnp.zeros_like(branches) if sequences is None else sequences,
+        rotation(arch.rope_frequencies, arch.rope_scale),
+        rotation(arch.local_rope_frequencies, arch.local_rope_scale),
     )
 
 
-def rotate(x: Float[Array, "B T N H"], layout: Layout) -> Float[Array, "B T N H"]:
+def rotate(x: Float[Array, "B T N H"], rotation: Rotation) -> Float[Array, "B T N H"]:
     low, high = jnp.split(x.astype(jnp.float32), 2, axis=-1)
-    turned = [low * layout.cos - high * layout.sin, high * layout.cos + low * layout.sin]
+    turned = [low * rotation.cos - high * rotation.sin, high * rotation.cos + low * rotation.sin]
     return jnp.concatenate(turned, -1).astype(x.dtype)
 
 
 def attend_tree(
-    q: Float[Array, "B T N H"], kv: KV, prefix: KV | None, layout: Layout, backend: Backend
+    q: Float[Array, "B T N H"],
+    kv: KV,
+    prefix: KV | None,
+    layout: Layout,
+    window: int | None,
+    scoring: Scoring,
+    backend: Backend,
 ) -> Float[Array, "B T N H"]:
     """Attention among the tokens of one call, and to a `prefix` that they all follow, given once for each shard.
 
@@ -73,8 +94,14 @@ def attend_tree(
         visible = (
             related & (sequences[:, None] == sequence[..., None]) & (jnp.arange(length) <= places[:, None])
         )
-        before = ((0, 0), (0, 0), (kv.keys.shape[2] - length, 0))
-        return attend(q, *kv, jnp.pad(visible, before, constant_values=True), backend)
+        before = kv.keys.shape[2] - length
+        visible = jnp.pad(visible, ((0, 0), (0, 0), (before, 0)), constant_values=True)
+        if window:  # by position, since a choice need not stand next to its prompt
+            earlier = jnp.broadcast_to(jnp.arange(before), (batch, before))
+            seen = jnp.concatenate([earlier, layout.positions], 1)
+            own = jnp.take(layout.positions, places, axis=1, mode="clip")
+            visible &= own[..., None] - seen[:, None] < window
+        return attend(q, *kv, visible, backend, scoring)
 
     if length <= _QUERY_CHUNK:
         return chunk(q, branches, sequences, jnp.arange(length))
@@ -91,16 +118,24 @@ def attend_tree(
 
 
 def attend_cache(
-    q: Float[Array, "B 1 N H"], new: KV, cache: KV, layout: Layout, backend: Backend
+    q: Float[Array, "B 1 N H"],
+    new: KV,
+    cache: KV,
+    layout: Layout,
+    window: int | None,
+    scoring: Scoring,
+    backend: Backend,
 ) -> tuple[Float[Array, "B 1 N H"], KV]:
-    """Writes one token a row into the cache, and attends to all before it."""
+    """Writes one token a row into the cache, and attends to those before it."""
     cache = jax.tree.map(
         lambda old, token: write_token(old, token, layout.positions[:, 0], backend), cache, new
     )
 
     def over(length: int) -> Array:
         visible = jnp.arange(length) <= layout.positions[..., None]
-        return attend(q, cache.keys[:, :, :length], cache.values[:, :, :length], visible, backend)
+        if window:
+            visible &= layout.positions[..., None] - jnp.arange(length) < window
+        return attend(q, cache.keys[:, :, :length], cache.values[:, :, :length], visible, backend, scoring)
 
     reached = jnp.where(layout.branches == PADDING, 0, layout.positions).max()
     return over_cache(over, cache.keys.shape[2], reached, backend), cache

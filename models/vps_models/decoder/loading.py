@@ -6,20 +6,19 @@ from typing import Any
 
 import jax
 from flax import traverse_util
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from vps_models.checkpoint import Checkpoint
-from vps_models.decoder.sharding import weight_spec
+from vps_models.checkpoint.architecture import Architecture
+from vps_models.checkpoint.parameters import parameters
+from vps_models.decoder.sharding import sharding_of
 
 
-def parameter_path(name: str) -> tuple[str, ...]:
-    """`model.layers.3.mlp.up_proj.weight` is `layers_3/mlp/up_proj/kernel`."""
-    *path, kind = name.removeprefix("model.").replace("layers.", "layers_").split(".")
-    if kind == "weight":
-        kind = (
-            "kernel" if path[-1].endswith("_proj") else "scale" if path[-1].endswith("norm") else "embedding"
-        )
-    return (*path, kind)
+def abstract_params(arch: Architecture, dtype: Any, mesh: Mesh | None) -> dict[str, jax.ShapeDtypeStruct]:
+    """What `load_params` gives, by paths such as `layers_3/mlp/up_proj/kernel`, without reading any weights."""
+    return {
+        p.path: jax.ShapeDtypeStruct(p.shape, dtype, sharding=sharding_of(p, mesh)) for p in parameters(arch)
+    }
 
 
 @partial(jax.jit, static_argnames=("dtype", "transpose"))
@@ -31,10 +30,9 @@ def load_params(checkpoint: Checkpoint, dtype: Any, mesh: Mesh | None) -> dict[s
     """The host holds two tensors at a time, and each device receives only its own shard."""
     params, previous = {}, None
     # The largest go first, while there is room for their copies.
-    for name in sorted(checkpoint.shapes, key=lambda name: -math.prod(checkpoint.shapes[name])):
-        path, tensor = parameter_path(name), checkpoint.read(name)
-        spec = None if mesh is None else PartitionSpec(*weight_spec(name, checkpoint.architecture, mesh))
-        placed = jax.device_put(tensor, None if mesh is None or spec is None else NamedSharding(mesh, spec))
+    for parameter in sorted(parameters(checkpoint.architecture), key=lambda it: -math.prod(it.shape)):
+        transposed = parameter.kind == "kernel"
+        placed = jax.device_put(checkpoint.read(parameter.name), sharding_of(parameter, mesh, transposed))
         jax.block_until_ready(previous)  # reading overlaps the last conversion, and runs no further ahead
-        params[path] = previous = _convert(placed, dtype, path[-1] == "kernel")
-    return traverse_util.unflatten_dict(params)
+        params[parameter.path] = previous = _convert(placed, dtype, transposed)
+    return traverse_util.unflatten_dict(params, sep="/")

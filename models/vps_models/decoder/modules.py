@@ -1,4 +1,4 @@
-"""The Qwen2, Qwen2.5, Qwen3 and Llama decoder. Its layers are plain `nn.Dense`; it knows nothing of VPS.
+"""The decoder of every family. Its layers are plain `nn.Dense`; it knows nothing of VPS.
 
 Axes: B batch, T tokens, D hidden, N query heads, K key heads, H head size, V vocabulary.
 """
@@ -9,8 +9,9 @@ from flax import linen as nn
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from vps_jax.integration import Backend, dot_for, exact_in_float32, unembed
+from vps_jax import VPSError
 from vps_models.checkpoint.architecture import Architecture
+from vps_models.checkpoint.parameters import projections
 from vps_models.decoder.attention import (
     KV,
     PADDING,
@@ -21,13 +22,18 @@ from vps_models.decoder.attention import (
     lay_out,
     rotate,
 )
+from vps_models.decoder.attention_forms import Scoring
+from vps_models.decoder.backend import Backend
+from vps_models.decoder.matmul import dot_for, exact_in_float32, soft_cap, unembed
 
 FACTOR = "factor"  # an optional parameter of a projection, beside its kernel
+_ACTIVATIONS = {"silu": nn.silu, "gelu_tanh": nn.gelu}
 
 
-def _project(x: Array, backend: Backend, features: int, use_bias: bool, name: str) -> Array:
+def _project(owner: "Attention | MLP", name: str, x: Array) -> Array:
     """A Dense layer. A factor among its parameters multiplies all of its output but the bias."""
-    layer = nn.Dense(features, use_bias, dot_general=dot_for(backend), name=name)
+    declared = projections(owner.arch)[f"{owner.name}/{name}"]
+    layer = nn.Dense(declared.outputs, declared.biased, dot_general=dot_for(owner.backend), name=name)
     y = layer(x)
     if not layer.has_variable("params", FACTOR):
         return y
@@ -36,22 +42,29 @@ def _project(x: Array, backend: Backend, features: int, use_bias: bool, name: st
     return (factor * y + (1 - factor) * bias).astype(y.dtype)
 
 
-def rms_norm(x: Array, scale: Array, eps: float) -> Array:
-    wide = x.astype(jnp.float32)
-    return scale * (wide * lax.rsqrt(jnp.square(wide).mean(-1, keepdims=True) + eps)).astype(x.dtype)
+class Norm(nn.Module):
+    """The norm that `arch.norm` names, rounded where transformers rounds it."""
 
-
-class RMSNorm(nn.Module):
-    eps: float
+    arch: Architecture
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        return rms_norm(x, self.param("scale", nn.initializers.ones, x.shape[-1:]), self.eps)
+        kind, wide = self.arch.norm, x.astype(jnp.float32)
+        scale = self.param("scale", nn.initializers.constant(kind != "offset_rms"), x.shape[-1:])
+        if kind == "layer":
+            wide -= wide.mean(-1, keepdims=True)
+        unit = wide * lax.rsqrt(jnp.square(wide).mean(-1, keepdims=True) + self.arch.norm_eps)
+        if kind == "layer":
+            return (unit * scale + self.param("bias", nn.initializers.zeros, x.shape[-1:])).astype(x.dtype)
+        if kind == "offset_rms":
+            return (unit * (1 + scale.astype(jnp.float32))).astype(x.dtype)
+        return scale * unit.astype(x.dtype)
 
 
 class Attention(nn.Module):
     arch: Architecture
     backend: Backend
+    sliding: bool
 
     @nn.compact
     def __call__(
@@ -59,23 +72,23 @@ class Attention(nn.Module):
     ) -> tuple[Array, KV]:
         arch = self.arch
 
-        def heads(name: str, count: int) -> Float[Array, "B T count H"]:
-            flat = _project(x, self.backend, count * arch.head_dim, arch.qkv_bias, name)
-            return flat.reshape(*x.shape[:2], count, arch.head_dim)
+        def heads(name: str) -> Float[Array, "B T heads H"]:
+            return _project(self, name, x).reshape(*x.shape[:2], -1, arch.head_dim)
 
-        q = heads("q_proj", arch.num_heads)
-        k = heads("k_proj", arch.num_kv_heads)
-        v = heads("v_proj", arch.num_kv_heads)
+        q, k, v = heads("q_proj"), heads("k_proj"), heads("v_proj")
         if arch.qk_norm:
-            q, k = RMSNorm(arch.norm_eps, name="q_norm")(q), RMSNorm(arch.norm_eps, name="k_norm")(k)
-        q, kv = rotate(q, layout), KV(rotate(k, layout).swapaxes(1, 2), v.swapaxes(1, 2))  # [B, K, T, H]
+            q, k = Norm(arch, name="q_norm")(q), Norm(arch, name="k_norm")(k)
+        if rotation := (self.sliding and layout.local_rotation) or layout.rotation:
+            q, k = rotate(q, rotation), rotate(k, rotation)
+        kv = KV(k.swapaxes(1, 2), v.swapaxes(1, 2))  # [B, K, T, H]
+        window = arch.window if self.sliding else None
+        scoring = Scoring(arch.attention_scale, arch.attention_cap)
         with jax.named_scope("attention"):
             if cache is None:
-                mixed = attend_tree(q, kv, prefix, layout, self.backend)
+                mixed = attend_tree(q, kv, prefix, layout, window, scoring, self.backend)
             else:
-                mixed, kv = attend_cache(q, kv, cache, layout, self.backend)
-        mixed = mixed.reshape(*x.shape[:2], -1)
-        return _project(mixed, self.backend, arch.hidden_size, arch.o_bias, "o_proj"), kv
+                mixed, kv = attend_cache(q, kv, cache, layout, window, scoring, self.backend)
+        return _project(self, "o_proj", mixed.reshape(*x.shape[:2], -1)), kv
 
 
 class MLP(nn.Module):
@@ -84,51 +97,87 @@ class MLP(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "B T D"]) -> Float[Array, "B T D"]:
-        arch = self.arch
-        gate = _project(x, self.backend, arch.intermediate_size, arch.mlp_bias, "gate_proj")
-        up = _project(x, self.backend, arch.intermediate_size, arch.mlp_bias, "up_proj")
-        return _project(nn.silu(gate) * up, self.backend, arch.hidden_size, arch.mlp_bias, "down_proj")
+        activate = _ACTIVATIONS[self.arch.activation]
+        if not self.arch.gated:
+            return _project(self, "down_proj", activate(_project(self, "up_proj", x)))
+        gate, up = _project(self, "gate_proj", x), _project(self, "up_proj", x)
+        return _project(self, "down_proj", activate(gate) * up)
 
 
 class Block(nn.Module):
     """Returns the new hidden states, and the updated cache or else this call's own keys and values.
 
-    `prefix` holds the keys and values of tokens that come before every sequence of the call.
+    `prefix` holds the keys and values of tokens that come before every sequence of the call. A block does not
+    know its number, so that all the sliding ones share one compilation, and all the others another.
     """
 
     arch: Architecture
     backend: Backend = Backend()
+    sliding: bool = False
 
     @nn.compact
     def __call__(
         self, x: Float[Array, "B T D"], layout: Layout, cache: KV | None = None, prefix: KV | None = None
     ) -> tuple[Array, KV]:
+        def norm(name: str, x: Array) -> Array:
+            return Norm(self.arch, name=name)(x)
+
+        attention = Attention(self.arch, self.backend, self.sliding, name="self_attn")
+        mlp = MLP(self.arch, self.backend, name="mlp")
         with exact_in_float32(x.dtype):
-            normed = RMSNorm(self.arch.norm_eps, name="input_layernorm")(x)
-            mixed, kv = Attention(self.arch, self.backend, name="self_attn")(normed, layout, cache, prefix)
+            mixed, kv = attention(norm("input_layernorm", x), layout, cache, prefix)
+            if self.arch.output_norms:
+                x = x + norm("post_attention_layernorm", mixed)
+                return x + norm("post_feedforward_layernorm", mlp(norm("pre_feedforward_layernorm", x))), kv
             x = x + mixed
-            normed = RMSNorm(self.arch.norm_eps, name="post_attention_layernorm")(x)
-            return x + MLP(self.arch, self.backend, name="mlp")(normed), kv
+            return x + mlp(norm("post_attention_layernorm", x)), kv
 
 
 class Decoder(nn.Module):
-    """The whole model, from token ids to logits. `mask` is false at padding, on either side."""
+    """The whole model, from token ids to logits. `mask` is false at padding, on either side.
+
+    `embed` and `logits` are its two ends, which need none of the blocks' parameters.
+    """
 
     arch: Architecture
     backend: Backend = Backend()
+
+    def setup(self) -> None:
+        arch = self.arch
+        self.embed_tokens = nn.Embed(arch.vocab_size, arch.hidden_size)
+        if arch.learned_positions:
+            self.embed_positions = nn.Embed(arch.context_length, arch.hidden_size)
+        self.norm = Norm(arch)
+        if not arch.tied_embeddings:
+            self.lm_head = nn.Embed(arch.vocab_size, arch.hidden_size)
+
+    def embed(self, ids: Int[Array, "B T"], positions: Int[Array, "B T"]) -> Float[Array, "B T D"]:
+        """Padding may stand beyond the last learned position, and then gets that one."""
+        x = jnp.asarray(self.embed_tokens.embedding)[ids]
+        if self.arch.embedding_scale != 1:
+            x *= jnp.asarray(self.arch.embedding_scale, x.dtype)
+        if self.arch.learned_positions:
+            x += jnp.take(self.embed_positions.embedding, positions, axis=0, mode="clip")
+        return x
+
+    def logits(self, hidden: Float[Array, "R D"]) -> Float[Array, "R V"]:
+        head = self.embed_tokens if self.arch.tied_embeddings else self.lm_head
+        return soft_cap(unembed(self.norm(hidden), head.embedding, self.backend), self.arch.logit_cap)
 
     @nn.compact
     def __call__(
         self, ids: Int[Array, "B T"], mask: Bool[Array, "B T"] | None = None
     ) -> Float[Array, "B T V"]:
         arch = self.arch
+        if arch.learned_positions and ids.shape[-1] > arch.context_length:
+            raise VPSError(
+                f"{ids.shape[-1]} tokens exceed the model's context of {arch.context_length}; give fewer"
+            )
         mask = jnp.ones(ids.shape, bool) if mask is None else jnp.asarray(mask, bool)
         layout = lay_out(arch, jnp.maximum(mask.cumsum(-1) - 1, 0), jnp.where(mask, PROMPT, PADDING))
-        table = head = nn.Embed(arch.vocab_size, arch.hidden_size, name="embed_tokens")
-        if not arch.tied_embeddings:
-            head = nn.Embed(arch.vocab_size, arch.hidden_size, name="lm_head")
-        x = table(ids)
+        known = ids < arch.vocab_size  # indexing would take any other id for the last token
+        x = jnp.where(known[..., None], self.embed(ids, layout.positions), jnp.nan)
         for i in range(arch.num_layers):
-            x, _ = nn.remat(Block)(arch, self.backend, name=f"layers_{i}")(x, layout)
-        x = RMSNorm(arch.norm_eps, name="norm")(x)
-        return unembed(x.reshape(-1, arch.hidden_size), head.embedding, self.backend).reshape(*ids.shape, -1)
+            block = nn.remat(Block)(arch, self.backend, i in arch.sliding_layers, name=f"layers_{i}")
+            x, _ = block(x, layout)
+        return self.logits(x.reshape(-1, arch.hidden_size)).reshape(*ids.shape, -1)

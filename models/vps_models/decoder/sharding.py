@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vps_jax import VPSError
-from vps_models.checkpoint.architecture import Architecture
+from vps_models.checkpoint.parameters import Parameter
 
 
 def mesh_sizes(text: str) -> dict[str, int]:
@@ -37,19 +37,15 @@ def _model_axis(mesh: Mesh, units: int) -> str | None:
     return None if units % mesh.shape["model"] else "model"
 
 
-def weight_spec(name: str, arch: Architecture, mesh: Mesh) -> tuple[str | None, ...]:
-    """The split of a tensor in Hugging Face's `(out, in)` layout: by whole heads, features or tokens."""
-    layer, kind = name.split(".")[-2:]
-    units = {
-        **dict.fromkeys(("q_proj", "o_proj"), arch.num_heads),
-        **dict.fromkeys(("k_proj", "v_proj"), arch.num_kv_heads),
-        **dict.fromkeys(("gate_proj", "up_proj", "down_proj"), arch.intermediate_size),
-        **dict.fromkeys(("embed_tokens", "lm_head"), arch.vocab_size),
-    }
-    axis = _model_axis(mesh, units[layer]) if layer in units else None
-    if layer in ("o_proj", "down_proj"):
-        return (None, axis) if kind == "weight" else (None,)
-    return (axis, None) if kind == "weight" and layer in units else (axis,)
+def sharding_of(parameter: Parameter, mesh: Mesh | None, transposed: bool = False) -> NamedSharding | None:
+    """The split of a parameter, or of its transpose: by whole heads, features or tokens."""
+    if mesh is None:
+        return None
+    spec = [
+        _model_axis(mesh, parameter.units) if i == parameter.axis else None
+        for i in range(len(parameter.shape))
+    ]
+    return NamedSharding(mesh, PartitionSpec(*(spec[::-1] if transposed else spec)))
 
 
 def by_rows(tree: Any, mesh: Mesh | None, heads: int | None = None) -> Any:

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
 from vps_jax import VPSError
-from vps_jax.integration import Backend, first_largest, top_k
+from vps_jax.integration import top_k
+from vps_models.decoder.backend import Backend
+from vps_models.decoder.matmul import first_largest
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -63,7 +63,7 @@ class Arrivals(NamedTuple):
 
 @partial(jax.jit, static_argnames=("count", "length"))
 def _empty(ends: Ends, count: int, length: int) -> tuple[Rows, KV]:
-    arch, dtype = ends.arch, ends.table.dtype
+    arch, dtype = ends.arch, ends.dtype
     hidden, zeros = jnp.zeros((count, arch.hidden_size), dtype), jnp.zeros(count, jnp.int32)
     tokens, seeds = jnp.zeros((count, length), jnp.int32), jnp.zeros((count, 2), jnp.uint32)
     blank = jnp.zeros((count, arch.num_kv_heads, length, arch.head_dim), dtype)

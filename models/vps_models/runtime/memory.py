@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from vps_jax import VPSError
 from vps_jax.integration import PAIRS
+from vps_models.checkpoint.parameters import parameters, projections
 from vps_models.model import LanguageModel
 from vps_models.runtime.network import Network
 from vps_models.runtime.shapes import bucket, read_rows, rows_for, token_budget
@@ -23,7 +24,7 @@ def capacity(model: LanguageModel) -> int:
 
 
 def weight_bytes(model: LanguageModel) -> int:
-    return sum(map(math.prod, model.checkpoint.shapes.values())) * jnp.dtype(model.dtype).itemsize
+    return sum(math.prod(it.shape) for it in parameters(model.architecture)) * jnp.dtype(model.dtype).itemsize
 
 
 def cache_bytes(model: LanguageModel, tokens: int) -> int:
@@ -31,9 +32,10 @@ def cache_bytes(model: LanguageModel, tokens: int) -> int:
     return 2 * arch.num_layers * arch.num_kv_heads * arch.head_dim * tokens * jnp.dtype(model.dtype).itemsize
 
 
-def _kernels(model: LanguageModel) -> list[tuple[int, ...]]:
+def _kernels(model: LanguageModel) -> list[tuple[int, int]]:
     """Each projection's (out, in)."""
-    return [shape for name, shape in model.checkpoint.shapes.items() if name.endswith("_proj.weight")]
+    arch = model.architecture
+    return [(it.outputs, it.inputs) for it in projections(arch).values()] * arch.num_layers
 
 
 def table_bytes(model: LanguageModel) -> int:

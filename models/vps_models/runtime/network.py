@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from vps_jax import Patched, PolicyState, VPSConfig, VPSError
-from vps_jax.integration import Backend, part, ready_to_decode, unembed, variables_of
+from vps_jax import Patched, PolicyState, VPSConfig, VPSError, part
+from vps_jax.integration import ready_to_decode, variables_of
 from vps_models.checkpoint.architecture import Architecture
-from vps_models.decoder.modules import Block, rms_norm
+from vps_models.decoder.backend import Backend
+from vps_models.decoder.modules import Block, Decoder
 from vps_models.model import LanguageModel
 
 
@@ -37,15 +38,23 @@ class Plain:
 class Ends:
     """What comes before the first block and after the last."""
 
-    table: Float[Array, "V D"]
-    norm: Float[Array, " D"]
-    head: Float[Array, "V D"]
+    params: Any
     arch: Architecture = struct.field(pytree_node=False)
     mesh: Mesh | None = struct.field(pytree_node=False)
     backend: Backend = struct.field(pytree_node=False)
 
+    @property
+    def dtype(self) -> Any:
+        return jax.tree.leaves(self.params)[0].dtype
+
+    def embed(self, ids: Int[Array, "B T"], positions: Int[Array, "B T"]) -> Float[Array, "B T D"]:
+        return self._apply(Decoder.embed, ids, positions)
+
     def logits(self, hidden: Float[Array, "R D"]) -> Float[Array, "R V"]:
-        return unembed(rms_norm(hidden, self.norm, self.arch.norm_eps), self.head, self.backend)
+        return self._apply(Decoder.logits, hidden)
+
+    def _apply(self, method: Callable[..., Array], *args: Array) -> Any:
+        return Decoder(self.arch, self.backend).apply({"params": self.params}, *args, method=method)
 
 
 @struct.dataclass
@@ -82,14 +91,13 @@ def assemble(
     backend = model.backend._replace(
         batched=model.backend.batched or transformed, backward_only=backward_only
     )
-    module = Block(arch, backend)
     blocks: list[Plain | Patched] = []
-    for path in (f"layers_{i}" for i in range(arch.num_layers)):
+    for i in range(arch.num_layers):
+        path, module = f"layers_{i}", Block(arch, backend, i in arch.sliding_layers)
         patched = None if vps is None else part(vps, module, path)
         blocks.append(patched if patched and patched.names else Plain(params[path], module))
-    table = params["embed_tokens"]["embedding"]
-    head = table if arch.tied_embeddings else params["lm_head"]["embedding"]
-    network = Network(Ends(table, params["norm"]["scale"], head, arch, model.mesh, backend), tuple(blocks))
+    outer = {name: own for name, own in params.items() if not name.startswith("layers_")}
+    network = Network(Ends(outer, arch, model.mesh, backend), tuple(blocks))
     # Hyperparameters go to the device once, with types that do not depend on how they were written.
     placed: dict[int, Any] = {}
 

@@ -11,12 +11,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from vps_jax import Patched, Tokens, use_pallas
-from vps_jax.integration import Components, PackedTokens, Platform, forms_for, keeping, kept_by
+from vps_jax.integration import PackedTokens, Platform, forms_for, run_part
 from vps_models.decoder.attention import KV, PADDING, PROMPT, Layout, lay_out
 from vps_models.decoder.sharding import by_rows
 from vps_models.runtime.network import Ends, Network, Plain
 
-Kept = Mapping[str, Components | None] | None
+Kept = Mapping[str, Any] | None
 
 
 @struct.dataclass
@@ -55,7 +55,7 @@ class _Step(NamedTuple):
 @jax.jit
 def embed(ends: Ends, inputs: Inputs) -> tuple[Array, Layout]:
     layout = lay_out(ends.arch, inputs.positions, inputs.branches, inputs.sequences)
-    return by_rows((ends.table[inputs.ids], layout), ends.mesh)
+    return by_rows((ends.embed(inputs.ids, inputs.positions), layout), ends.mesh)
 
 
 def _tokens(layout: Layout, step: _Step, decoding: bool) -> Tokens:
@@ -77,14 +77,11 @@ def _block(
     prefix: KV | None,
     step: _Step,
 ) -> tuple[Array, Past]:
-    if isinstance(block, Patched):
-        block = block.replace(tokens=_tokens(layout, step, cache is not None))
-        block = block if kept is None else keeping(block, kept)
     # The fused kernel cannot be partitioned.
     with forms_for(step.platform), use_pallas(False) if step.mesh else nullcontext():
-        if step.keep and isinstance(block, Patched):
-            (x, kv), block = block.read_prompt(x, layout, cache, prefix)
-            fresh: Kept = kept_by(block)
+        if isinstance(block, Patched):
+            block = block.replace(tokens=_tokens(layout, step, cache is not None))
+            (x, kv), fresh = run_part(block, kept, step.keep, x, layout, cache, prefix)
         else:
             (x, kv), fresh = block(x, layout, cache, prefix), None
     return by_rows(x, step.mesh), Past(by_rows(kv, step.mesh, heads=kv.keys.shape[1]), fresh)

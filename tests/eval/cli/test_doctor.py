@@ -4,8 +4,8 @@ import json
 import pytest
 
 from vps_eval.api import checkup
-from vps_jax.kernels import attention, matmul
 from vps_models import timing
+from vps_models.decoder import attention_forms, matmul
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +31,7 @@ def test_a_wrong_or_refused_form_is_reported(vps, monkeypatch):
     monkeypatch.setattr(checkup, "PLATFORMS", ["cpu"])
     monkeypatch.setattr(checkup, "time_steps", refuse)
     monkeypatch.setattr(matmul, "unembed", lambda x, table, _: 1.01 * x @ table.T)
-    monkeypatch.setattr(attention, "attend", refuse)
+    monkeypatch.setattr(attention_forms, "attend", refuse)
     status, out, _ = vps("doctor")
     failed = [" ".join(line.split()) for line in out.splitlines() if "FAILED" in line]
     assert status == 1 and out.startswith("```") and "Something failed" in out

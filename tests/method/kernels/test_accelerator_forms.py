@@ -12,9 +12,13 @@ from flax import linen as nn
 import reference
 from test_layer import IN, OUT, B, Case, curvature_pairs, dense_params, normal
 from vps_jax import Tokens, VPSConfig, VPSLayer, init_state
-from vps_jax.kernels import attention, gathers
-from vps_jax.kernels.backend import PLATFORMS, Backend, forms_for
+from vps_jax.kernels import gathers
+from vps_jax.kernels.backend import forms_for
 from vps_jax.kernels.ranking import largest
+from vps_models.decoder import attention_forms as attention
+from vps_models.decoder.backend import Backend
+
+PLATFORMS = ("cpu", "gpu", "tpu")
 
 ACCELERATORS = PLATFORMS[1:]
 

@@ -8,11 +8,11 @@ import pytest
 
 from model_cases import STRONG
 from vps_jax import init_state, lbfgs
-from vps_jax.blocks import ready_to_decode
-from vps_jax.kernels.backend import Backend
+from vps_jax.integration import ready_to_decode
 from vps_jax.kernels.fusion import group_sums
-from vps_jax.kernels.matmul import dot_on_cpu, unembed
 from vps_jax.patching import kernels
+from vps_models.decoder.backend import Backend
+from vps_models.decoder.matmul import dot_on_cpu, unembed
 from vps_models.generation.sampling import Sampling, choose
 
 AXES = (((2,), (0,)), ((), ()))

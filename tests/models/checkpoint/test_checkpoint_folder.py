@@ -204,3 +204,21 @@ def test_opening_imports_no_slow_library_and_no_checkpoint_code(folder, tmp_path
     )
     output = subprocess.check_output([sys.executable, "-c", script, folder, write_gguf(tmp_path / "a.gguf")])
     assert not {"torch", "transformers", "huggingface_hub"} & set(json.loads(output))
+
+
+def test_the_names_that_a_compiled_model_saves(folder):
+    expected, file = open_checkpoint(folder).fingerprint, folder / "model.safetensors"
+    save_file({f"_orig_mod.{name}": value for name, value in load_file(file).items()}, file)
+    assert open_checkpoint(folder).fingerprint == expected
+
+
+def test_ignored_weights_are_named(tmp_path, recwarn):
+    open_checkpoint(write_checkpoint(tmp_path, shards=2))
+    assert not recwarn
+    with pytest.warns(
+        UserWarning, match="00001-of-00002.safetensors .* ignored.* read from model.safetensors;"
+    ):
+        open_checkpoint(write_checkpoint(tmp_path))
+    (write_checkpoint(tuned := tmp_path / "tuned") / "adapter_model.safetensors").touch()
+    with pytest.warns(UserWarning, match="adapter_model.safetensors is ignored"):
+        open_checkpoint(tuned)

@@ -34,17 +34,24 @@ def test_frequencies_match_transformers(tmp_path, config):
 
 
 @pytest.mark.parametrize(
-    ("config", "context"),
+    "config",
     [
-        ({"use_sliding_window": False, "max_window_layers": 0}, 1024),
-        ({"use_sliding_window": True, "max_window_layers": 2}, 1024),
-        ({"use_sliding_window": True, "max_window_layers": 1}, 32),
-        ({"use_sliding_window": True, "max_window_layers": 0}, 32),
-        ({"use_sliding_window": True, "layer_types": ["sliding_attention", "full_attention"]}, 32),
-        ({"rope_scaling": YARN | {"original_max_position_embeddings": 1024}}, 4096),
+        {"use_sliding_window": False, "max_window_layers": 0},
+        {"use_sliding_window": True, "max_window_layers": 2},
+        {"use_sliding_window": True, "max_window_layers": 1},
+        {"use_sliding_window": True, "max_window_layers": 0},
+        {"use_sliding_window": True, "layer_types": ["sliding_attention", "full_attention"]},
+        {"family": "gemma2", "num_hidden_layers": 3},
+        {"family": "gemma3_text", "num_hidden_layers": 4, "sliding_window_pattern": 3},
     ],
 )
-def test_context_length(tmp_path, config, context):
+def test_which_layers_slide(tmp_path, config):
     folder = write_checkpoint(tmp_path, sliding_window=32, **config)
-    assert open_checkpoint(folder).architecture.context_length == context
-    assert ("sliding_attention" in AutoConfig.from_pretrained(folder).layer_types) == (context == 32)
+    ours, kinds = open_checkpoint(folder).architecture, AutoConfig.from_pretrained(folder).layer_types
+    assert ours.sliding_layers == tuple(i for i, kind in enumerate(kinds) if kind == "sliding_attention")
+    assert ours.context_length == 1024
+
+
+def test_yarn_extends_the_context(tmp_path):
+    folder = write_checkpoint(tmp_path, rope_scaling=YARN | {"original_max_position_embeddings": 1024})
+    assert open_checkpoint(folder).architecture.context_length == 4096

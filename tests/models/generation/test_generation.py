@@ -9,9 +9,9 @@ import pytest
 from model_cases import ITEMS, PROMPTS, STRONG, assert_same_scores, in_forms_of, tokens_of, with_embedding
 from tiny_checkpoints import VOCAB_SIZE, edit_json, write_checkpoint
 from vps_jax import VPSError, refine
-from vps_jax.kernels.backend import Backend
 from vps_jax.verify import Verifier
 from vps_models import Sampling, generate, load_model, score
+from vps_models.decoder.backend import Backend
 from vps_models.generation.replies import Decoding, stream
 from vps_models.generation.sampling import choose
 from vps_models.generation.scheduler import Job

@@ -6,10 +6,9 @@ from types import SimpleNamespace
 import pytest
 
 from vps_jax import VPSError
-from vps_jax.kernels.backend import Backend
 from vps_models import LanguageModel
 from vps_models.checkpoint.architecture import Architecture
-from vps_models.checkpoint.weights import tensor_shapes
+from vps_models.decoder.backend import Backend
 from vps_models.generation.scheduler import Job
 from vps_models.refinement import choice_groups, text_batch_size
 from vps_models.runtime import memory
@@ -17,7 +16,7 @@ from vps_models.runtime.capacity import host_bytes
 from vps_models.scoring.requests import Request
 
 ARCH = Architecture(151936, 2048, 11008, 36, 16, 2, 128, 32768, (1.0,) * 64)
-CHECKPOINT = SimpleNamespace(architecture=ARCH, shapes=dict(tensor_shapes(ARCH)))
+CHECKPOINT = SimpleNamespace(architecture=ARCH)
 REQUESTS, JOBS = [Request([1] * 90, [[2]] * 4)] * 240, [Job([1] * 120, 512, 0, 0)] * 100
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from vps_jax.kernels.backend import Backend
+from vps_models.decoder.backend import Backend
 
 _SLABS = 8  # beyond this XLA no longer fuses the conversion from bfloat16
 _FEW_ROWS = 48
@@ -90,6 +90,11 @@ def unembed(x: Float[Array, "R D"], table: Float[Array, "V D"], backend: Backend
     with exact_in_float32(x.dtype):
         logits = jnp.matmul(table, lax.optimization_barrier(x.T), preferred_element_type=jnp.float32)
     return lax.optimization_barrier(logits).T  # folded into the product, this transpose would swap the sides
+
+
+def soft_cap(x: Array, cap: float | None) -> Array:
+    """Keeps `x` within ±`cap`, if there is one. What is not finite stays so, to be noticed."""
+    return x if cap is None else jnp.where(jnp.isinf(x), x, cap * jnp.tanh(x / cap))
 
 
 def first_largest(logits: Float[Array, "R V"], backend: Backend) -> Array:

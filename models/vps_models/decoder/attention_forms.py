@@ -6,6 +6,7 @@ Axes: B batch, T queries, S keys, N query heads, K key heads, H head size.
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from vps_jax.kernels.backend import Backend
+from vps_models.decoder.backend import Backend
+from vps_models.decoder.matmul import soft_cap
 
 _SHORT_CACHE = 256
 _CUDNN_LENGTH = 8  # the multiple of which cuDNN is given queries and keys
+
+
+class Scoring(NamedTuple):
+    """q·k is multiplied by `scale`, by default `H ** -0.5`, and then kept within any `cap`."""
+
+    scale: float | None = None
+    cap: float | None = None
+
+
+_USUAL = Scoring()
 
 
 def attend(
@@ -25,16 +37,19 @@ def attend(
     values: Float[Array, "B K S H"],
     visible: Bool[Array, "B T S"],
     backend: Backend,
+    scoring: Scoring = _USUAL,
 ) -> Float[Array, "B T N H"]:
     """Each query's mean of the values that it can see, weighted by the softmax of q·k in float32."""
     aligned = not (q.shape[1] % _CUDNN_LENGTH or keys.shape[2] % _CUDNN_LENGTH)
-    if not (backend.cudnn and not backend.batched and aligned):
-        return _grouped(q, keys, values, visible)
+    if not (backend.cudnn and not backend.batched and aligned and scoring.cap is None):
+        return _grouped(q, keys, values, visible, scoring)
     keys, values = keys.swapaxes(1, 2), values.swapaxes(1, 2)
-    return jax.nn.dot_product_attention(q, keys, values, mask=visible[:, None], implementation="cudnn")
+    return jax.nn.dot_product_attention(
+        q, keys, values, mask=visible[:, None], scale=scoring.scale, implementation="cudnn"
+    )
 
 
-def _grouped(q: Array, keys: Array, values: Array, visible: Array) -> Array:
+def _grouped(q: Array, keys: Array, values: Array, visible: Array, scoring: Scoring) -> Array:
     """The query heads of a group go in as rows of one product, which leaves the cache where it lies.
 
     It names no dot algorithm: JAX's own form asks for one that GPUs before Ampere refuse in bfloat16.
@@ -42,7 +57,8 @@ def _grouped(q: Array, keys: Array, values: Array, visible: Array) -> Array:
     (batch, length, _, size), groups = q.shape, keys.shape[1]
     grouped = q.reshape(batch, length, groups, -1, size)
     scores = jnp.einsum("btkgh,bksh->bktgs", grouped, keys, preferred_element_type=jnp.float32)
-    weights = jax.nn.softmax(jnp.where(visible[:, None, :, None], scores * size**-0.5, -1e30))
+    visible, scores = visible[:, None, :, None], scores * (scoring.scale or size**-0.5)
+    weights = jax.nn.softmax(jnp.where(visible, soft_cap(scores, scoring.cap), -1e30))
     mixed = jnp.einsum(
         "bktgs,bksh->bktgh", weights.astype(q.dtype), values, preferred_element_type=jnp.float32
     )
