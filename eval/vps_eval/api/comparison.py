@@ -32,14 +32,17 @@ def compare(a: Result | str | Path, b: Result | str | Path) -> Result:
         raise VPSError(f"{names[0]} and {names[1]} have no item in common; compare runs on the same {needed}")
     questions, pairs = [ours[key] for key in common], _paired_arms(first, second)
     alike = first.identity.get("style") == second.identity.get("style")
+    ids = [{items[key].id: ours[key].id for key in common} for items in (ours, theirs)]  # to those of A
     measured, records = {}, []
     for pair in pairs:
-        infos, fitted = [], alike
-        for side, run, name, items in zip("AB", runs, pair, (ours, theirs), strict=True):
-            ran, ids = _arms(run)[name]["same_as"] or name, {items[key].id: ours[key].id for key in common}
-            infos.append(_info(run, name, f"{side}:{name}"))
-            records += _renamed(run, ran, f"{side}:{name}", ids, alike)
-            fitted &= primary(_summary(run), _arms(run)[ran]) == ACC_FITTED
+        ran = [_arms(run)[name]["same_as"] or name for run, name in zip(runs, pair, strict=True)]
+        entries = [_arms(run)[name] for run, name in zip(runs, ran, strict=True)]
+        left_out = frozenset(ids[k][i] for k in (0, 1) for i in entries[k].get("left_out", ()) if i in ids[k])
+        infos = [_info(runs[k], pair[k], f"{side}:{pair[k]}", left_out) for k, side in enumerate("AB")]
+        records += [
+            record for k in (0, 1) for record in _renamed(runs[k], ran[k], infos[k].name, ids[k], alike)
+        ]
+        fitted = alike and all(primary(_summary(runs[k]), entries[k]) == ACC_FITTED for k in (0, 1))
         measured[infos[0], infos[1]] = [ACC_FITTED] * fitted + metrics
     summary = summarize_pairs(questions, records, measured)
     if not alike:
@@ -71,14 +74,17 @@ def _arms(run: Run) -> Json:
     return dict(_summary(run)["arms"])
 
 
-def _info(run: Run, name: str, label: str) -> ArmInfo:
+def _info(run: Run, name: str, label: str, left_out: frozenset[str]) -> ArmInfo:
     arm = _arms(run)[name]
-    notes, changes, with_vps = (
-        tuple(arm["notes"]),
-        tuple(arm.get("changes", ())),
-        uses_vps(_summary(run), name),
+    return ArmInfo(
+        label,
+        arm["role"],
+        arm["oracle"],
+        notes=tuple(arm["notes"]),
+        uses_vps=uses_vps(_summary(run), name),
+        changes=tuple(arm.get("changes", ())),
+        left_out=left_out,
     )
-    return ArmInfo(label, arm["role"], arm["oracle"], notes=notes, uses_vps=with_vps, changes=changes)
 
 
 def _shared_metrics(runs: list[Run], names: list[str]) -> list[Metric]:

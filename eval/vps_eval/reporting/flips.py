@@ -27,16 +27,16 @@ def changed_answers(run: Run) -> Iterator[tuple[str, str, Metric, list[Change]]]
     summary = run.summary
     assert summary is not None
     scored = {(record["arm"], record["id"]): record for record in run.records if not record.get("error")}
-    copies = set(summary.get("copies", ()))
-    questions = [question for question in reported_questions(run) if question.id not in copies]
+    questions = reported_questions(run)
     for name, arm in summary["arms"].items():
         for other, comparison in arm["versus"].items():
             metric = primary(summary, comparison)
             if summary["baseline"] not in (other, None) or metric.kind != "share":
                 continue
             sides, changes = (arm.get("fitted_baseline", other), name), []
+            uncounted = {*summary.get("copies", ()), *arm.get("left_out", ())}
             for question in questions:
-                if all((side, question.id) in scored for side in sides):
+                if question.id not in uncounted and all((side, question.id) in scored for side in sides):
                     before, after = (_answer(question, scored[side, question.id], metric) for side in sides)
                     if (before.answer, before.correct) != (after.answer, after.correct):
                         changes.append((question, before, after))

@@ -17,7 +17,7 @@ _ONE_OPTION_ITEMS = 10
 _MANY = 0.1
 _IDS_SHOWN = 20
 _UNCOUNTED = {
-    "left_out": "an arm was chosen with, fitted on or prompted with them",
+    "left_out": "they chose, fitted or prompted an arm",
     "copies": "they are copies of others, and a question counts once",
 }
 
@@ -48,13 +48,18 @@ def warnings_for(
     warnings = []
     for key, reason in _UNCOUNTED.items():
         if ids := summary.get(key):
-            shown = ", ".join([*ids[:_IDS_SHOWN], *["..."] * (len(ids) > _IDS_SHOWN)])
-            warnings.append(f"{len(ids)} of the items are left out of all figures, since {reason}: {shown}")
+            warnings.append(
+                f"{len(ids)} of the items are left out of all figures, since {reason}: {_some(ids)}"
+            )
     for finding, names in concerned.items():
         everyone = len(names) > 3 and recorded.keys() <= set(names)
         subject = "every arm" if everyone else ", ".join(arm_label(summary, name) for name in names)
         warnings.append(f"{subject}: {finding}")
     return warnings
+
+
+def _some(ids: list[str]) -> str:
+    return ", ".join(ids[:_IDS_SHOWN]) + f" and {len(ids) - _IDS_SHOWN} more" * (len(ids) > _IDS_SHOWN)
 
 
 def _gaps(arm: Mapping[str, Any], records: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
@@ -63,8 +68,9 @@ def _gaps(arm: Mapping[str, Any], records: Mapping[str, Mapping[str, Any]]) -> I
         if record.get("error"):
             failed[record["error"]].append(str(item))
     for error, ids in failed.items():
-        more = f" and {len(ids) - _IDS_SHOWN} more (see items.jsonl)" if len(ids) > _IDS_SHOWN else ""
-        yield f"{error} on {len(ids)} of the items, left out: {', '.join(ids[:_IDS_SHOWN])}{more}"
+        yield f"{error} on {len(ids)} of the items, left out: {_some(ids)}"
+    if seen := arm.get("left_out"):
+        yield f"{len(seen)} of the items chose or fitted it, and are left out of its figures: {_some(seen)}"
     if steered := sum("steered_by_grader" in record for record in records.values()):
         yield (
             f"another version of the grader steered the refinement of {steered} of the items; their replies "

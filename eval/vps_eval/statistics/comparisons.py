@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from vps_eval.storage.run_format import Record
 
 GOLD_MEASURES = ("gold_logprob", "gold_logprob_normalised")
+_ROUNDING = 1e-4  # nats in an answer
 
 
 def compare_arms(
@@ -55,9 +56,7 @@ def compare_arms(
         elif measure == "kl":
             comparison[measure] = float(np.mean(values))
         else:
-            mean, interval, p = paired.mean_change(values)
-            bounds = list(interval) if interval else None
-            comparison[measure] = {"n": len(values), "difference": mean, "interval": bounds, "p": p}
+            comparison[measure] = paired.mean_change(values, _ROUNDING)
     return comparison
 
 

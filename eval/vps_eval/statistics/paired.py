@@ -6,6 +6,7 @@ SciPy is imported inside the functions: scipy.stats alone would add a second to 
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -94,16 +95,22 @@ def items_needed(difference: float, flip_rate: float, alpha: float = ALPHA) -> f
     return (spread / difference) ** 2 + (1 - difference / rate) * 2 / difference
 
 
-def mean_change(changes: Sequence[float]) -> tuple[float, tuple[float, float] | None, float]:
-    """The mean of per-item changes, its 95% t interval (None for one item) and the two-sided p."""
-    from scipy.stats import t
-
+def mean_change(changes: Sequence[float], rounding: float = 0.0) -> dict[str, Any]:
+    """The mean of per-item changes, with its t interval (None for one item) and p."""
     n, mean = len(changes), float(np.mean(changes))
     if n < 2:
-        return mean, None, 1.0
-    error = float(np.std(changes, ddof=1)) / math.sqrt(n)
-    if error == 0:
-        # t is undefined when every item moved alike; the sign test is not.
-        return mean, (mean, mean), mcnemar_p(n if mean else 0, 0)
-    reach = float(t.ppf(1 - ALPHA / 2, n - 1)) * error
-    return mean, (mean - reach, mean + reach), float(2 * t.sf(abs(mean) / error, n - 1))
+        return {"n": n, "difference": mean, "interval": None, "p": 1.0}
+    return {"n": n} | t_test(mean, float(np.std(changes, ddof=1)) / math.sqrt(n), n - 1, n, rounding)
+
+
+def t_test(difference: float, error: float, freedom: int, n: int, rounding: float) -> dict[str, Any]:
+    """The 95% interval and two-sided p of a difference over `n` items. One within `rounding` of zero is none."""
+    from scipy.stats import t
+
+    reach = float(t.ppf(1 - ALPHA / 2, freedom)) * error
+    p = float(2 * t.sf(abs(difference) / error, freedom)) if error else 0.0
+    if abs(difference) <= rounding:
+        reach, p = max(reach, abs(difference)), 1.0
+    # No test of n items can be surer than that all n moved the same way by chance.
+    p = max(p, 2.0 ** (1 - n))
+    return {"difference": difference, "interval": [difference - reach, difference + reach], "p": p}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -10,13 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vps_eval.statistics.metrics import Metric
-from vps_eval.statistics.paired import ALPHA
+from vps_eval.statistics.paired import t_test
+from vps_jax import VPSError
 
 if TYPE_CHECKING:
     from vps_eval.data import Question
     from vps_eval.storage.run_format import Record
 
 FEWEST_PASSAGES = 8
+_ROUNDING = 1e-5  # nats per token
 
 
 def text_figures(scored: Mapping[str, Record], metric: Metric) -> dict[str, Any]:
@@ -29,28 +32,44 @@ def text_figures(scored: Mapping[str, Record], metric: Metric) -> dict[str, Any]
 def loss_change(
     arm: Mapping[str, Record], other: Mapping[str, Record], passages: Mapping[str, Question], metric: Metric
 ) -> dict[str, Any]:
-    """The change over all shared tokens, with a jackknife t interval and test over passages.
+    """The change over all shared tokens. Copies of a passage count as one, which stands where the first does."""
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    for i in sorted(filter(other.__contains__, arm), key=_place):
+        if arm[i]["tokens"] != other[i]["tokens"]:
+            raise VPSError(
+                f"item {i!r} has {other[i]['tokens']} tokens in one arm and {arm[i]['tokens']} in the other; "
+                "a loss per token can be compared only between models with the same tokenizer"
+            )
+        totals[passages[i].digest] += other[i][metric.key] - arm[i][metric.key], arm[i]["tokens"]
+    return change_per_token(*np.array(list(totals.values())).T)
 
-    Copies of a passage count as one. With fewer than `FEWEST_PASSAGES` there is no interval, and p is 1.
+
+def _place(name: str) -> int:
+    """Where a passage stands in its text. Worked solutions have no place, and stay in the order given."""
+    return int(found[1]) if (found := re.fullmatch(r"passage-(\d+)", name)) else 0
+
+
+def change_per_token(nats: np.ndarray, tokens: np.ndarray) -> dict[str, Any]:
+    """A t test over stretches of neighbouring passages. With too few passages there is no interval, and p is 1.
+
+    Neighbours share a topic and move together, but the sums over √n long stretches hardly do, and are less skewed.
+    So few stretches may agree by luck, so the error is never taken to be below that of independent passages.
     """
-    from scipy.stats import t
-
-    totals: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(2))
-    for i in filter(other.__contains__, arm):
-        totals[passages[i].text, passages[i].answer] += (
-            other[i][metric.key] - arm[i][metric.key],
-            arm[i]["tokens"],
-        )
-    nats, tokens = np.array(list(totals.values())).T
-    n, change = len(nats), float(nats.sum() / tokens.sum())
+    change = float(nats.sum() / tokens.sum())
     # Kish's count: as many equally long passages would carry as much evidence.
     effective = float(tokens.sum() ** 2 / (tokens**2).sum())
     test = {"difference": change, "interval": None, "p": 1.0, "effective_passages": effective}
     if round(effective) < FEWEST_PASSAGES:
         return test
+    count = max(3, math.isqrt(round(effective)))
+    middles = (np.cumsum(tokens) - tokens / 2) / tokens.sum()
+    _, stretch = np.unique((count * middles).astype(int), return_inverse=True)
+    pooled = np.bincount(stretch, nats), np.bincount(stretch, tokens)
+    error = max(_jackknife(*pooled), _jackknife(nats, tokens))
+    return test | t_test(change, error, int(stretch.max()), len(nats), _ROUNDING)
+
+
+def _jackknife(nats: np.ndarray, tokens: np.ndarray) -> float:
+    """The standard error of the change per token."""
     without_each = (nats.sum() - nats) / (tokens.sum() - tokens)
-    error = math.sqrt((n - 1) * without_each.var())
-    reach = float(t.ppf(1 - ALPHA / 2, effective - 1)) * error
-    p = float(2 * t.sf(abs(change) / error, effective - 1)) if error else float(change == 0)
-    # No test of n passages can be surer than that all n moved the same way by chance.
-    return test | {"interval": [change - reach, change + reach], "p": max(p, 2.0 ** (1 - n))}
+    return math.sqrt((len(nats) - 1) * without_each.var())

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from vps_eval.storage.run_format import Record
 
 ByArm = dict[str, dict[str, "Record"]]
-_ONLY_IF_SET = ("control_of", "fitted", "fitted_baseline")
+_ONLY_IF_SET = ("control_of", "fitted", "fitted_baseline", "left_out")
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class ArmInfo:
         seen: Every item chose, fitted or prompted it, so there is no test.
         fitted_baseline: The arm that is the baseline at this arm's fitted length exponent. With one, `acc_fitted`
             is its primary metric.
+        left_out: The ids of items that chose or fitted it. They count in none of its figures.
     """
 
     name: str
@@ -56,6 +57,7 @@ class ArmInfo:
     changes: tuple[str, ...] = ()
     seen: bool = False
     fitted_baseline: str | None = None
+    left_out: frozenset[str] = frozenset()
 
 
 def summarize(
@@ -70,7 +72,7 @@ def summarize(
 
     `metrics` are the task's, the primary one first. Records of other items or other arms are ignored, so any
     subset of a run can be summarised. With `rivals`, each treatment is also tested against those after it.
-    `left_out` has the ids of items that are not among the questions because they chose, fitted or prompted an arm.
+    `left_out` has the ids of items that are not among the questions because every treatment has seen them.
     """
     baseline, (by_id, copies) = _baseline_of(arms), distinct(questions, metrics[0])
     recorded, scored = by_arm(by_id, records, arms)
@@ -90,12 +92,13 @@ def summarize(
         [(n, c) for n in treatments for c in controls if entries[c].get("control_of", n) == n],
         list(combinations(treatments, 2)) if rivals else [],
     ):
-        pairs = [(name, other) for name, other in family if scored[name].keys() & scored[other].keys()]
+        sides = {(name, other): scored[other] for name, other in family}
+        for name in fitted.keys() & {name for name, other in family if other == baseline}:
+            sides[name, baseline] = at_fitted_exponent(scored[baseline], scored[fitted[name]])
+        pairs = [(name, other) for name, other in family if scored[name].keys() & sides[name, other].keys()]
         for name, other in pairs:
-            theirs, shared = scored[other], [m for m in own[name] if other == baseline or m in own[other]]
-            if other == baseline and name in fitted:
-                theirs = at_fitted_exponent(theirs, scored[fitted[name]])
-            comparison = compare_arms(scored[name], theirs, by_id, shared, len(pairs))
+            shared = [metric for metric in own[name] if other == baseline or metric in own[other]]
+            comparison = compare_arms(scored[name], sides[name, other], by_id, shared, len(pairs))
             if other != baseline:
                 del comparison["kl"]  # Generation records hold the KL from the baseline only.
             oracle = entries[name]["oracle"] or entries[other]["oracle"]
@@ -127,7 +130,9 @@ def by_arm(
     found = {(record["arm"], record["id"]): record for record in records}
     # In the questions' order, so that no sum depends on the order in which batches finished.
     recorded = {
-        arm.name: {i: found[arm.name, i] for i in questions if (arm.name, i) in found}
+        arm.name: {
+            i: found[arm.name, i] for i in questions if (arm.name, i) in found and i not in arm.left_out
+        }
         for arm in arms
         if arm.same_as is None
     }
@@ -150,12 +155,13 @@ def describe(
         entry = {
             key: list(value) if isinstance(value, tuple) else value for key, value in asdict(arm).items()
         }
+        entry["left_out"] = left_out = sorted(arm.left_out & questions.keys())
         entry = {k: v for k, v in entry.items() if k != "name" and (v or k not in _ONLY_IF_SET)}
         entry |= {"oracle": arm.oracle or arm.same_as in oracles, "versus": {}}
         if arm.same_as is None:
             entry |= _figures(scored[arm.name], metrics[arm.name])
             entry["errors"] = len(recorded[arm.name]) - len(scored[arm.name])
-            entry["missing"] = len(questions) - len(recorded[arm.name])
+            entry["missing"] = len(questions) - len(left_out) - len(recorded[arm.name])
         entries[arm.name] = entry
     # The run's primary metric is the first that all of its treatments have.
     leading = [metrics[a.name] for a in arms if a.role == "treatment"] or list(metrics.values())

@@ -4,14 +4,11 @@ import dataclasses
 import math
 import random
 
-import numpy as np
 import pytest
 
 import vps_eval
 from cli_cases import WORDS, copied, mark, records, refused, succeeded, summary
-from vps_eval.data import Question, read_prose
-from vps_eval.statistics.metrics import LOSS
-from vps_eval.statistics.summary import ArmInfo, summarize
+from vps_eval.data import read_prose
 from vps_jax import VPSConfig, VPSError
 from vps_models import load_model
 
@@ -108,41 +105,3 @@ def test_how_a_text_was_saved_changes_nothing(file):
     file.write_text(" \n")
     with pytest.raises(VPSError, match="no text"):
         read_prose(file)
-
-
-def summarized(changes, tokens, hashes=None):
-    """Passages whose loss changes by `changes`, in nats per token."""
-    passages = [Question(str(i), "", str(h)) for i, h in enumerate(hashes or range(len(tokens)))]
-    found = [
-        {"id": str(i), "arm": arm, "tokens": count, "logprob": -count * (3 + change * (arm == "vps"))}
-        for i, (change, count) in enumerate(zip(changes, tokens, strict=True))
-        for arm in ("baseline", "vps")
-    ]
-    return summarize(passages, found, [ArmInfo("baseline", "baseline"), ArmInfo("vps")], [LOSS])
-
-
-def change_in(found):
-    return found["arms"]["vps"]["versus"]["baseline"]["nats_per_token"]
-
-
-def test_equally_long_passages_give_the_t_test_and_a_lower_loss_helps():
-    from scipy.stats import ttest_1samp
-
-    changes = np.random.default_rng(0).normal(-0.05, 0.05, 20)
-    found, expected = summarized(changes, [100] * 20), ttest_1samp(changes, 0)
-    assert change_in(found)["p"] == pytest.approx(expected.pvalue)
-    assert change_in(found)["interval"] == pytest.approx(list(expected.confidence_interval()))
-    assert (found["outcome"], summarized(-changes, [100] * 20)["outcome"]) == ("helps", "hurts")
-
-
-def test_a_passage_weighs_as_much_as_it_has_tokens():
-    found = summarized([0.01] * 10 + [-5], [1000] * 10 + [1])
-    assert change_in(found)["difference"] == pytest.approx(95 / 10_001)
-
-
-@pytest.mark.parametrize(
-    ("tokens", "hashes"), [([9], None), ([500] * 7 + [3], None), ([500] * 30, [1, 2, 3] * 10)]
-)
-def test_a_short_or_repeated_text_gets_no_verdict(tokens, hashes):
-    found = summarized([-0.5 + i / 1000 for i in range(len(tokens))], tokens, hashes)
-    assert (found["outcome"], change_in(found)["interval"]) == ("too_short", None)

@@ -95,13 +95,23 @@ def test_five_items_can_detect_nothing():
 def test_mean_change_is_the_t_test():
     changes = np.random.default_rng(0).normal(0.3, 1, 15)
     reference = stats.ttest_1samp(changes, 0)
-    mean, interval, p = paired.mean_change(changes)
-    assert (mean, *interval, p) == pytest.approx(
+    found = paired.mean_change(changes)
+    assert (found["difference"], *found["interval"], found["p"]) == pytest.approx(
         (changes.mean(), *reference.confidence_interval(), reference.pvalue)
     )
 
 
 def test_mean_change_without_spread():
-    assert paired.mean_change([0.5]) == (0.5, None, 1)
-    assert paired.mean_change([0.0] * 9) == (0, (0, 0), 1)
-    assert paired.mean_change([0.5] * 3) == (0.5, (0.5, 0.5), 0.25)
+    assert paired.mean_change([0.5]) == {"n": 1, "difference": 0.5, "interval": None, "p": 1}
+    assert paired.mean_change([0.0] * 9) == {"n": 9, "difference": 0, "interval": [0, 0], "p": 1}
+    assert paired.mean_change([0.5] * 3) == {"n": 3, "difference": 0.5, "interval": [0.5, 0.5], "p": 0.25}
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.005])
+@pytest.mark.parametrize("rate", [0.0, 0.02, 0.03, 0.1, 0.4])
+def test_the_items_needed_find_two_points_four_times_in_five(rate, alpha):
+    n, rate = round(paired.items_needed(0.02, rate, alpha)), max(rate, 0.02)
+    shares = [(rate + 0.02) / 2, (rate - 0.02) / 2, 1 - rate]
+    up, down, _ = np.random.default_rng(0).multinomial(n, shares, 4000).T
+    found = 2 * stats.binom.cdf(down, up + down, 0.5) <= alpha
+    assert 0.77 < found.mean() < 0.92

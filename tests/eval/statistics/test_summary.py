@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -120,6 +121,7 @@ def test_cloze_is_judged_on_acc_norm_and_warns_of_a_change_in_acc():
     assert (summary["primary_metric"], summary["outcome"]) == ("acc_norm", "no_effect")
     assert against_baseline(summary)["acc"]["down"] == 30
     assert "vps: acc changed measurably (-15.0 points)" in summary["warnings"][0]
+    assert summary["verdict"].endswith("But vps measurably changed acc, by -15.0 points.")
 
 
 def test_probability_measures_match_scipy():
@@ -230,3 +232,59 @@ def test_importing_loads_nothing_heavy():
     code = "import sys, vps_eval.statistics.summary, vps_eval.reporting.terminal; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"scipy", "matplotlib"} & set(loaded.split())
+
+
+def test_copies_of_a_question_count_once():
+    questions, records, arms = flipped_run({VPS: (6, 0)}, n=20)
+    tripled = [replace(q, id=q.id + mark) for mark in ("", "b", "c") for q in questions]
+    repeated = [r | {"id": r["id"] + mark} for mark in ("", "b", "c") for r in records]
+    summary = summarize(tripled, repeated, arms, [ACC])
+    assert summary["arms"] == summarize(questions, records, arms, [ACC])["arms"]
+    assert (summary["items"], against_baseline(summary)["acc"]["p"]) == (20, 2 / 2**6)
+    assert summary["warnings"][0].startswith(
+        "40 of the items are left out of all figures, since they are copies"
+    )
+
+
+@pytest.mark.parametrize("flips", [(30, 2), (2, 30), (1, 1)])
+@pytest.mark.parametrize("facts", [{}, {"oracle": True}, {"fitted": ("scales",)}, {"seen": True}])
+def test_vps_is_not_spoken_of_where_it_did_not_run(flips, facts):
+    steer = ArmInfo("steer", changes=("hook on layers_6",), **facts)
+    summary = flipped_summary({steer: flips, ArmInfo("random", "control"): (1, 0)})
+    assert "steer" in summary["verdict"] and "VPS" not in json.dumps(summary)
+
+
+@pytest.mark.parametrize(("flips", "verb"), [((30, 2), "helps"), ((2, 30), "hurts")])
+def test_vps_gets_no_credit_or_blame_for_an_arm_with_other_changes(flips, verb):
+    summary = flipped_summary({ArmInfo("both", uses_vps=True, changes=("hook on layers_6",)): flips})
+    assert summary["outcome"] == verb and summary["verdict"].startswith(f"The arm both {verb} here")
+    assert "It has hook on layers_6 as well as VPS, so this does not show" in summary["verdict"]
+
+
+def test_a_gain_on_items_that_chose_the_arm_is_no_test():
+    summary = flipped_summary({replace(VPS, seen=True): (30, 0)})
+    assert summary["outcome"] == "unattributed" and "which is no test" in summary["verdict"]
+
+
+@pytest.mark.parametrize(
+    ("right", "said"),
+    [(0, "baseline got no item right, so the task may be too hard"), (55, "above chance (25%)"), (100, None)],
+)
+def test_the_verdict_says_when_the_baseline_is_at_zero_or_at_chance(right, said):
+    questions = choice_questions(200)
+    records = [r for arm in ("baseline", "vps") for r in choice_records(questions, arm, range(right))]
+    verdict = summarize(questions, records, [BASELINE, VPS], [ACC])["verdict"]
+    assert said in verdict if said else "The baseline" not in verdict
+
+
+@pytest.mark.parametrize(("flips", "items"), [((0, 0), "390 items or more."), ((10, 10), "2,000 items.")])
+def test_no_effect_says_how_many_items_two_points_would_need(flips, items):
+    assert flipped_summary({VPS: flips})["verdict"].endswith(f"a difference of 2 points takes about {items}")
+
+
+def test_a_shift_of_the_size_of_rounding_is_not_measurable():
+    questions, records, arms = flipped_run({VPS: (0, 0)})
+    for i, record in enumerate(records[200:]):
+        record["logprobs"] = [logprob * (1 + 3e-6 + i * 1e-9) for logprob in record["logprobs"]]
+    comparison = against_baseline(summarize(questions, records, arms, [ACC]))
+    assert comparison["gold_logprob"]["p"] == comparison["gold_logprob_normalised"]["p"] == 1
