@@ -10,7 +10,7 @@ from typing import Any
 from vps_eval.data.cells import parse_cell
 from vps_eval.data.layout import BENCHMARK_COLUMNS, CHOICE_COLUMNS, WRONG_ANSWERS, Layout
 from vps_eval.data.lettering import split_lettered, without_letters, without_numbers
-from vps_eval.data.row import Names, Row, field_name, named_fields, quoted
+from vps_eval.data.row import Names, Row, field_name, quoted
 
 _WRONG = re.compile(rf"({'|'.join(WRONG_ANSWERS)})(s|\d\d?|[a-z]|)")
 
@@ -22,7 +22,6 @@ class Choices:
     Attributes:
         texts: Empty for a free answer.
         labels: What the file calls them; empty for a bare list.
-        fields: Where they came from.
         in_columns: Whether each had a field of its own.
         first: The number that the layout gives the first choice, if it numbers them.
         written: The texts with the letters that were taken off them, if any were.
@@ -30,7 +29,6 @@ class Choices:
 
     texts: Sequence[str] = ()
     labels: Sequence[str] = ()
-    fields: Names = ()
     in_columns: bool = False
     first: int | None = None
     written: Sequence[str] = ()
@@ -50,23 +48,27 @@ def read_choices(row: Row, layout: Layout, columns: Names = BENCHMARK_COLUMNS) -
         if not (name := next(filter(row.filled, layout.choices), "")):
             return Choices()
     labels, texts = _from_field(row, row.get((name,)))
-    return Choices(texts, labels, (name,), first=0 if name == "endings" else None)
+    return Choices(texts, labels, first=0 if name == "endings" else None)
 
 
 def among_distractors(row: Row, question: str, right: str) -> Choices:
     """The right answer among the row's wrong ones, in an order that depends on the texts alone."""
-    names = tuple(filter(_WRONG.fullmatch, row.fields))
     wrong = []
-    for name in names:
-        listed = name.endswith("s") and row.filled(name)
-        wrong += _from_field(row, row.get((name,)))[1] if listed else [row.text((name,))]
+    for name in filter(_WRONG.fullmatch, row.fields):
+        value = row.get((name,))
+        if not (name.endswith("s") and row.filled(name)):
+            wrong.append(row.text((name,)))
+        elif isinstance(value, str) and not value.startswith(("[", "{")) and not split_lettered(value):
+            wrong += map(str.strip, value.split(";"))  # TruthfulQA
+        else:
+            wrong += _from_field(row, value)[1]
     if not any(wrong):
         return Choices()
 
     def rank(text: str) -> bytes:
         return hashlib.sha256(f"{question}\n{text}".encode(errors="replace")).digest()
 
-    return Choices(sorted({right, *filter(None, wrong)}, key=rank), fields=names)
+    return Choices(sorted({right, *filter(None, wrong)}, key=rank))
 
 
 def unlettered(every: Sequence[Choices]) -> list[Choices]:
@@ -92,13 +94,13 @@ def _from_field(row: Row, written: Any) -> tuple[list[str], list[str]]:
     if isinstance(written, str):
         value = split_lettered(written.strip()) or parse_cell(written.strip())
     if isinstance(value, dict):
-        hub = replace(row, fields=named_fields(value.items()))
+        hub = row.nested(value)
         if hub.has(("text",)):
             labels, texts = hub.get(("label",)) or [], hub.get(("text",))
         else:  # {"A": "ice", "B": "steam"}
             labels, texts = list(value), list(value.values())
     elif isinstance(value, list) and all(isinstance(choice, dict) for choice in value):
-        each = [replace(row, fields=named_fields(choice.items())) for choice in value]
+        each = [row.nested(choice) for choice in value]
         labels = [
             choice.get(("label", "key")) for choice in each if choice.has(("label",)) or _paired(choice)
         ]
@@ -136,4 +138,4 @@ def _named_columns(row: Row, names: Names, series: Sequence[str]) -> Choices:
     texts = [row.as_text(row.get((name,)), "choice") for name in names]
     while texts and not texts[-1]:  # a question with fewer choices than the sheet has columns
         texts.pop()
-    return Choices(texts, list(series[: len(texts)]), names, in_columns=True)
+    return Choices(texts, list(series[: len(texts)]), in_columns=True)

@@ -27,19 +27,22 @@ _JSON = json.JSONDecoder(
 _BETWEEN_VALUES = re.compile(r"[\s,]*")
 
 
-def read_rows(path: Path, encoding: str | None, wanted: Wanted) -> list[Row]:
-    """At least one row."""
+def read_content(path: Path, encoding: str | None) -> bytes | str:
+    """The bytes of a Parquet file or a workbook, or the text of any other file."""
     raw = read_bytes(path)
-    if raw.startswith(b"PAR1"):
-        rows = _parquet_rows(raw, path)
-    elif is_workbook(raw):
-        rows = workbook_rows(raw, path, wanted)
-    elif not (text := decode(raw, path, encoding)).strip():
+    return raw if raw.startswith(b"PAR1") or is_workbook(raw) else decode(raw, path, encoding)
+
+
+def rows_in(content: bytes | str, path: Path, wanted: Wanted) -> list[Row]:
+    """At least one row."""
+    if isinstance(content, bytes):
+        rows = workbook_rows(content, path, wanted) if is_workbook(content) else _parquet_rows(content, path)
+    elif not content.strip():
         raise VPSError(f"{path}: the file is empty; check that it was saved or downloaded in full")
-    elif re.match(r"\s*(\{|\[\s*[{\[\]])", text):
-        rows = _json_rows(text, path, wanted)
+    elif re.match(r"\s*(\{|\[\s*[{\[\]])", content):
+        rows = _json_rows(content, path, wanted)
     else:
-        rows = table_rows(text, path, wanted)
+        rows = table_rows(content, path, wanted)
     read = list(islice(rows, MAX_ROWS + 1))
     if len(read) > MAX_ROWS:
         raise VPSError(f"{path}: more than the limit of {MAX_ROWS:,} rows; split the file")

@@ -2,21 +2,20 @@
 
 import re
 import warnings
-from collections.abc import Iterable
 
 from vps_eval.data.cells import parse_cell
 from vps_eval.data.layout import PLAIN_ANSWER
 from vps_eval.data.row import Row, quoted
+from vps_eval.data.table import SHEET_ERROR
+from vps_jax import VPSError
+from vps_jax.verify import check_gold, extract_answer, final_answer
 
 # "2,5", "0,125" and "1.234,5", but not "1,080".
 _DECIMAL_COMMA = re.compile(r"[-−]?(\d+,(\d\d?|\d{4,})|(0|\d{4,}),\d+|\d{1,3}([. \xa0\u202f]\d{3})+,\d+)")
 _GROUPED = re.compile(r"[-−]?[1-9]\d{0,2}(([\xa0\u202f]\d{3})+|(\.\d{3}){2,})")
 _EITHER_WAY = re.compile(r"[-−]?[1-9]\d{0,2}[.,]\d{3}")
 _ACCOUNTING = re.compile(r"\(\d[\d.]*\)|\d[\d.,]*-")
-_SHEET_ERROR = re.compile(
-    r"#(N/A|NAME\?|GETTING_DATA|(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN|ERROR)!)"
-)
-# The same in any language ("#WERT!", "#¡DIV/0!", "#Н/Д"), LibreOffice's "Err:502", and a column too narrow.
+# A formula error in any language ("#WERT!", "#Н/Д"), LibreOffice's "Err:502", and a column too narrow.
 _ANY_SHEET_ERROR = re.compile(
     r"#[¡¿]?[^\W\d][\w/. ]*[!?！]|#\w/\w|#(NV|NB|DIV/0|SAKNAS|PUUTTUU|YOK|HIÁNYZIK|GETTING_DATA)|#{2,}|Err:\d{3}",
     re.IGNORECASE,
@@ -25,10 +24,12 @@ _BOX = re.compile(r"\\(?:boxed|fbox)(?![a-zA-Z])\s*")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
 _UNBRACED = re.compile(r"[^$\s]*")
 _PROSE = re.compile(r"[^\W\d]{2}\s+\S+\s+\S+\s+\S|\n|[。：]")
+_HEADING = re.compile(r"\s*[*\d]*[.)]? ?[A-Z][a-z]+.*\n\s*\S")  # Markdown's "#### Step 2", with text below
+_SENTENCE = re.compile(r"(?<![\\\w{])[^\W\d]{2,} [^\W\d]+ [^\W\d]{2}|。")
 
 
-def free_answer(row: Row, name: str) -> tuple[str, str]:
-    """The gold in the field `name`, and the worked solution, ending in "#### gold", if the field is one."""
+def free_answer(row: Row, name: str) -> tuple[str, str, bool]:
+    """A gold that the verifier can read, its worked solution if any, and whether that marks just this answer."""
     value = row.get((name,))
     if name == "lsolutions" and isinstance(value, str):
         value = parse_cell(value) or value
@@ -36,34 +37,48 @@ def free_answer(row: Row, name: str) -> tuple[str, str]:
         parts = [_checked(row, row.as_text(part, "answer")) for part in value]
         if not (parts and all(parts)):
             raise row.error("the answer is empty; fill it in or remove the row")
-        return ", ".join(parts), ""
-    text = row.required((name,), "answer")
-    boxes = [] if name in PLAIN_ANSWER else boxed_answers(text)
-    if "####" in text and not boxes:
-        gold = _checked(row, text).rpartition("####")[2].strip().partition("\n")[0].strip()
-        if not gold:
+        return _readable(row, ", ".join(parts)), "", True
+    text = _checked(row, row.required((name,), "answer"))
+    _, hashes, tail = text.rpartition("####")
+    boxes = boxed_answers(text)
+    if hashes and not _HEADING.match(tail) and (name in PLAIN_ANSWER or not boxes):
+        if not (gold := tail.strip().partition("\n")[0].strip()):
             raise row.error("nothing follows '####' in the answer; put the final answer there")
-        return _checked(row, gold), text
-    if boxes:
-        gold = boxes[-1]
+        return _readable(row, gold), text, True
+    certain = len(set(boxes)) < 2
+    if boxes and name not in PLAIN_ANSWER:
+        gold = boxes[-1] if certain or not boxes[-1] else final_answer(text) or boxes[-1]
     elif row.filled("answernumber") and name == "answer" and _PROSE.search(text):  # MGSM's worked examples
         gold = row.text(("answernumber",))
-    elif _is_worked(name, text):
-        gold = ""
-    else:
-        return plain_gold(row, text), ""
+    elif not (gold := final_answer(text) or ""):
+        if not _is_worked(name, text):
+            return _readable(row, plain_gold(row, text)), "", True
+        if name in PLAIN_ANSWER and not boxes:
+            gold, certain = extract_answer(_readable(row, text)) or "", False
     if not gold:
         raise row.error(
             f"the {name} has no final answer in \\boxed{{...}} or after '####'; add one, "
             "or name another field with --field answer=NAME"
         )
-    return _checked(row, gold), f"{text}\n#### {gold}"
+    return _readable(row, gold), f"{text}\n#### {gold}", certain
 
 
 def _is_worked(name: str, text: str) -> bool:
     if name in ("solution", "output"):
         return bool(_PROSE.search(text))
-    return name not in PLAIN_ANSWER and "\n" in text and "\\begin" not in text
+    if name in PLAIN_ANSWER:
+        sentences = _SENTENCE.search(text) and (text.endswith((".", "。")) or "\n" in text)
+        return bool(sentences) and len(re.findall(r"\d[\d.,/:]*", text)) > 1
+    return "\n" in text and "\\begin" not in text
+
+
+def _readable(row: Row, gold: str) -> str:
+    _checked(row, gold)
+    try:
+        check_gold(gold)
+    except VPSError as error:
+        raise row.error(str(error)) from None
+    return gold
 
 
 def boxed_answers(solution: str) -> list[str]:
@@ -84,17 +99,9 @@ def boxed_answers(solution: str) -> list[str]:
     return answers
 
 
-def refuse_sheet_errors(row: Row, cells: Iterable[str]) -> None:
-    """A table's cell that shows an error has lost its text. In other files such a text may be meant."""
-    for cell in filter(_SHEET_ERROR.fullmatch, cells if row.delimiter else ()):
-        _checked(row, cell)
-
-
 def _checked(row: Row, gold: str) -> str:
     if _ANY_SHEET_ERROR.fullmatch(gold):
-        raise row.error(
-            f"{quoted(gold)} is a spreadsheet's formula error; repair the cell, or format it as text and retype it"
-        )
+        raise row.error(f"the answer is {SHEET_ERROR.format(quoted(gold))}")
     return gold
 
 

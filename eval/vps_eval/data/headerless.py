@@ -7,8 +7,8 @@ from string import ascii_lowercase
 from vps_eval.data.layout import Kind
 from vps_eval.data.row import Names
 
-_KEY = re.compile(r"[A-Za-z]|\d\d?")
-_NUMBER = re.compile(r"[-−+]?\$?\d[\d.,/\s]*([eE][-+]?\d+|%)?|.*####.+", re.DOTALL)
+_KEY = re.compile(r"[A-Za-z]|\d\d?|#\S+[?!A]")
+_NUMBER = re.compile(r"[-−+]?\$?\d[\d.,/\s]*([eE][-+]?\d+|%)?|.*####.+|#\S+[?!A]", re.DOTALL)
 
 
 def column_names(kind: Kind, records: Iterable[list[str]], is_header: Callable[[list[str]], bool]) -> Names:

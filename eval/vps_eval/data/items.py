@@ -1,101 +1,95 @@
 """From the rows of one file to its multiple-choice or free-answer questions."""
 
-import warnings
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from string import ascii_uppercase as LETTERS
-from typing import NamedTuple
 
+from vps_eval.data.cells import parse_cell
 from vps_eval.data.choices import Choices, among_distractors, read_choices, unlettered
-from vps_eval.data.golds import boxed_answers, free_answer
-from vps_eval.data.keys import Key, gold_letters
-from vps_eval.data.layout import Layout, required
+from vps_eval.data.golds import free_answer
+from vps_eval.data.keys import Key, checked, gold_letters, settled
+from vps_eval.data.layout import Layout
+from vps_eval.data.left_out import LeftOut
 from vps_eval.data.passages import question_text
 from vps_eval.data.question import Question
-from vps_eval.data.row import Names, Row
+from vps_eval.data.row import Row, RowError
 
 _YES_OR_NO = {"false": "A", "no": "A", "true": "B", "yes": "B"}
+_SEVERAL = re.compile(r"[A-Z]{2,}|(\(?([A-Za-z]|\d\d?)\)?(\s*(,? and |[,;/&+|、， ])\s*|$|(?=\())){2,}")
+
+Item = tuple[Row, Question]
 
 
-class Item(NamedTuple):
-    row: Row
-    used: Names
-    question: Question
-
-
-def free_items(rows: Sequence[Row], layout: Layout) -> list[Item]:
-    if "choices" not in layout.named:
-        layout = replace(layout, choices=("choices", "options"))
-    items, several = [], []
-    for row in rows:
-        text, used = question_text(row, layout)
-        choices = read_choices(row, layout, columns=())
-        if len(choices.texts) > 1:
-            raise row.error(
-                "this question has choices; use a multiple-choice task, or leave them out with --field choices="
-            )
-        name = required(row, "answer", layout.answer)
-        if "answernumber" in layout.answer and not row.filled(name) and row.filled("answernumber"):
-            name = "answernumber"
-        answer, solution = free_answer(row, name)
-        if len(set(boxes := boxed_answers(solution))) > 1 and answer == boxes[-1]:
-            several.append(row)
-        question = Question(row.text(layout.id), text, answer, tuple(choices.texts), solution)
-        items.append(Item(row, (*used, name, *layout.id), question))
-    _warn(several, "solutions box more than one answer, and the last is taken; check them")
-    return items
-
-
-def choice_items(rows: Sequence[Row], layout: Layout, answer_base: int | None) -> list[Item]:
-    items, keys, several = [], [], []
-    for row in rows:
-        text, used = question_text(row, layout)
-        preferred = "answerkey" in layout.answer and row.filled("answerkey")
-        name = "answerkey" if preferred else required(row, "answer", layout.answer)
-        if isinstance(listed := row.get((name,)), list):
-            if len(listed) > 1:
-                several.append(row)
-                continue
-            row = replace(row, fields=row.fields | {name: listed[0] if listed else None})
-        key = _key(row, name, text, layout)
-        keys.append(key)
-        items.append(
-            Item(row, (*used, name, *key.choices.fields, *layout.id), Question(row.text(layout.id), text, ""))
+def free_item(layout: Layout, doubtful: list[Row], row: Row) -> Item:
+    """The row joins `doubtful` if its gold is not the one marked answer of its solution."""
+    text = question_text(row, layout)
+    if len((choices := read_choices(row, layout, columns=())).texts) > 1:
+        raise row.error(
+            "this question has choices; use a multiple-choice task, or leave them out with --field choices="
         )
-    _warn(several, "questions are skipped, as they have several right choices")
+    name = row.needed("answer", layout.answer)
+    if "answernumber" in layout.answer and not row.filled(name) and row.filled("answernumber"):
+        name = "answernumber"
+    answer, solution, certain = free_answer(row, name)
+    doubtful += [] if certain else [row]
+    return row, Question(row.id, text, answer, tuple(choices.texts), solution)
+
+
+def choice_items(rows: Sequence[Row], layout: Layout, base: int | None, left_out: LeftOut) -> Iterator[Item]:
+    keys = list(left_out.readable(partial(_key, layout), rows))
     cleaned = unlettered([key.choices for key in keys])
     keys = [replace(key, choices=choices) for key, choices in zip(keys, cleaned, strict=True)]
     if all(_is_one_or_zero(key, layout) for key in keys):
-        keys = [Key(key.row, LETTERS[int(key.written)], Choices(("no", "yes"))) for key in keys]
-    return [
-        item._replace(question=replace(item.question, answer=letter, choices=tuple(key.choices.texts)))
-        for item, key, letter in zip(items, keys, gold_letters(keys, answer_base), strict=True)
-    ]
+        keys = [
+            replace(key, written=LETTERS[int(key.written)], choices=Choices(("no", "yes"))) for key in keys
+        ]
+    keys = list(left_out.readable(checked, settled(keys, layout.answer)))
+    for key, letter in zip(keys, gold_letters(keys, base), strict=True):
+        yield key.row, Question(key.row.id, key.question, letter, tuple(key.choices.texts))
 
 
-def _key(row: Row, name: str, text: str, layout: Layout) -> Key:
-    if name == "label" and not row.filled(name):
-        raise row.error("the label is empty; fill it in, or use a split with answers, such as validation")
-    written = row.required((name,), "answer")
+def has_several_right(row: Row, layout: Layout) -> bool:
+    """Whether the answer is a list of labels, or labels run together ("AD", "A, D") that no choice reads."""
+    try:
+        if len(answers := _answers(row, layout)[1]) != 1:
+            return len(answers) > 1
+        if not _SEVERAL.fullmatch(written := str(answers[0]).strip()):
+            return False
+        key = Key(row, "", written, unlettered([read_choices(row, layout)])[0])
+    except RowError:
+        return False  # left out later, with the reason
+    parts = re.findall(r"[A-Z]|\d+", written.replace(" and ", " ").upper())
+    labels = {*key.labels, *map(str, range(len(key.labels) + 1))}
+    return not key.by_text() and 1 < len(parts) == len(labels.intersection(parts))
+
+
+def _answers(row: Row, layout: Layout) -> tuple[str, list[object]]:
+    """The field that holds the right choices, and each of them."""
+    preferred = "answerkey" in layout.answer and row.filled("answerkey")
+    value = row.get((name := "answerkey" if preferred else row.needed("answer", layout.answer),))
+    if isinstance(value, str) and re.fullmatch(r"""\[\s*(['"][A-Z]['"][,\s]*)+\]""", value):
+        value = parse_cell(value)
+    return name, value if isinstance(value, list) else [value]
+
+
+def _key(layout: Layout, row: Row) -> Key:
+    text, (name, answers) = question_text(row, layout), _answers(row, layout)
+    if not (written := row.as_text(answers[0] if answers else None, "answer")):
+        raise row.error(f"the {name} is empty; fill it in, or use a split with answers, such as validation")
     if (choices := read_choices(row, layout)).texts:
         if name in row.classes:
             choices = replace(choices, first=0)
         elif name == "label" and choices.in_columns and choices.first == 1:
             choices = replace(choices, first=None)  # PIQA's label 0 means sol1
-        return Key(row, written, choices)
-    if (choices := among_distractors(row, text, written)).texts:
-        position = choices.texts.index(written)
-        return Key(row, LETTERS[position : position + 1], choices)
-    if letter := _YES_OR_NO.get(written.casefold()):
-        return Key(row, letter, Choices(("no", "yes")))
-    return Key(row, written, Choices())
+    elif (choices := among_distractors(row, text, written)).texts:
+        return Key(row, text, written, choices, is_text=True)
+    elif letter := _YES_OR_NO.get(written.casefold()):
+        written, choices = letter, Choices(("no", "yes"))
+    return Key(row, text, written, choices)
 
 
 def _is_one_or_zero(key: Key, layout: Layout) -> bool:
     """Yes or no about a passage, as SuperGLUE's copy of BoolQ writes it."""
     return not key.choices.texts and key.written in ("0", "1") and key.row.has(layout.context)
-
-
-def _warn(rows: list[Row], what: str) -> None:
-    if rows:
-        warnings.warn(f"{rows[0].path}, from {rows[0].place}: {len(rows):,} of the {what}", stacklevel=2)

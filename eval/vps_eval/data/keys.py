@@ -3,25 +3,36 @@
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
+from operator import contains
 from string import ascii_uppercase as LETTERS
 
 from vps_eval.data.choices import Choices
-from vps_eval.data.row import Row, quoted
+from vps_eval.data.row import Names, Row, quoted
 
 _DECORATED = re.compile(r"(?:(?:choice|option) )?\(?(\w+)(?:\.0|[.):])?", re.IGNORECASE)
 _WITH_TEXT = re.compile(r"\(?([A-Za-z]) ?[.):]\s*(.+)", re.DOTALL)
+_NUMBER = re.compile(r"\d{1,99}")
 _REMEDY = "pass --answer-base 0 or --answer-base 1"
 
 
 @dataclass(frozen=True)
 class Key:
-    """An answer as written, beside the choices that it picks from."""
+    """An answer as written, beside the choices that it picks from.
+
+    Attributes:
+        is_text: Whether it is known to be a choice's text, and no label or position.
+        pointed: The position that another field gives it.
+    """
 
     row: Row
+    question: str
     written: str
     choices: Choices
+    is_text: bool = False
+    pointed: int | None = None
 
     @cached_property
     def label(self) -> str:
@@ -36,10 +47,13 @@ class Key:
     def is_number(self) -> bool:
         """Whether it could be a position. Choices that carry numbers as labels, as in ARC, leave no doubt."""
         labelled = not self.choices.in_columns and any(map(str.isdecimal, self.choices.labels))
-        return self.label.isdecimal() and len(self.label) < 100 and not labelled
+        return bool(_NUMBER.fullmatch(self.label)) and not (labelled or self.is_text)
 
     def counted_from(self, base: int) -> set[int]:
         return {int(self.label) - base} & set(range(len(self.choices.texts)))
+
+    def by_label(self) -> int | None:
+        return self.labels.index(self.label) if self.label in self.labels else None
 
     def by_text(self) -> set[int]:
         texts = [*enumerate(self.choices.written), *enumerate(self.choices.texts)]
@@ -47,21 +61,55 @@ class Key:
         return exact or {i for i, text in texts if text.casefold() == self.written.casefold()}
 
 
+def settled(keys: list[Key], names: Names) -> list[Key]:
+    """Where a file's answers are the texts of choices, "A" and "2" are texts too, and not labels.
+
+    A second field of `names` shows that by pointing at those texts, as MedQA's `answer_idx` does.
+    """
+    pointers = [[_pointed(key, name, base) for key in keys] for name, base in product(names, (None, 0, 1))]
+    texts, labels = [key.by_text() for key in keys], [{key.by_label()} - {None} for key in keys]
+    best = max(pointers, key=lambda pointed: sum(map(contains, texts, pointed)))
+    as_labels = max(sum(map(contains, labels, pointed)) for pointed in pointers)
+    if sum(map(contains, texts, best)) > max(as_labels, len(keys) / 2):
+        return [replace(key, is_text=True, pointed=at) for key, at in zip(keys, best, strict=True)]
+    letters = [key for key in keys if key.label in key.labels and not key.label.isdecimal()]
+    if any(map(_is_spelled_out, keys)) and all(key.by_text() for key in letters):
+        return [replace(key, is_text=True) if key.label.isalpha() and key.by_text() else key for key in keys]
+    return keys
+
+
+def _pointed(key: Key, name: str, base: int | None) -> int | None:
+    if name in key.row.read:
+        return None
+    other = replace(key, written=str(key.row.fields.get(name)).strip())
+    if base is None:
+        return other.by_label()
+    return min(other.counted_from(base), default=None) if other.is_number else None
+
+
+def _is_spelled_out(key: Key) -> bool:
+    return not key.is_number and key.label not in key.labels and bool(key.by_text())
+
+
 def gold_letters(keys: Sequence[Key], base: int | None) -> list[str]:
     """The letter, by position, of the choice that each key names by its label, its position or its text."""
-    for key in keys:
-        _check_choices(key)
     numbers = [key for key in keys if key.is_number]
     if base is not None:
         counted = [_only(key, key.counted_from(base), f", counting from {base}") for key in numbers]
     else:
-        spelled_out = any(not key.is_number and key.label not in key.labels and key.by_text() for key in keys)
-        counted = _read_numbers(numbers, spelled_out) if numbers else []
+        counted = _read_numbers(numbers, any(map(_is_spelled_out, keys))) if numbers else []
     remaining = iter(counted)
     return [LETTERS[next(remaining) if key.is_number else _read_name(key)] for key in keys]
 
 
 def _read_name(key: Key) -> int:
+    if key.is_text:
+        meant = key.by_text()
+        if key.pointed is not None and meant and key.pointed not in meant:
+            raise key.row.error(
+                f"the answer {quoted(key.written)} is not the choice that its index names; fix one"
+            )
+        return _only(key, meant) if key.pointed is None else key.pointed
     if key.label in key.labels:
         return key.labels.index(key.label)
     letters = list(LETTERS[: len(key.labels)])
@@ -77,9 +125,6 @@ def _read_numbers(keys: list[Key], spelled_out: bool) -> list[int]:
     """The one reading that fits every key. `spelled_out` says that other keys are the texts of choices."""
     readings: dict[int | str, list[set[int]]] = {b: [key.counted_from(b) for key in keys] for b in (0, 1)}
     readings["text"] = [key.by_text() for key in keys]
-    for key, *meanings in zip(keys, *readings.values(), strict=True):
-        if not any(meanings):
-            _only(key, set())
     fitting = {name: meant for name, meant in readings.items() if all(meant)}
     numbering = keys[0].choices.first
     if spelled_out and "text" in fitting:
@@ -152,7 +197,8 @@ def _only(key: Key, meant: set[int], how: str = "", remedy: str = "") -> int:
     )
 
 
-def _check_choices(key: Key) -> None:
+def checked(key: Key) -> Key:
+    """The key, if its choices are sound and it can mean one of them."""
     texts = list(key.choices.texts)
     if not 2 <= len(texts) <= len(LETTERS):
         raise key.row.error(
@@ -163,3 +209,8 @@ def _check_choices(key: Key) -> None:
         raise key.row.error(f"choice {quoted(key.labels[texts.index('')])} is empty; fill it in or remove it")
     if len(set(key.labels)) < len(texts):
         raise key.row.error(f"the labels {quoted(key.labels)} repeat; give each choice its own")
+    # A number that is one off may show that the whole file counts differently, so it is not left out.
+    numeric = _NUMBER.fullmatch(key.label) and not key.is_text
+    if not (numeric and (key.counted_from(0) or key.counted_from(1) or key.by_text())):
+        _read_name(key)
+    return key

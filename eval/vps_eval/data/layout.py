@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from vps_eval.data.row import Names, Row, field_name, quoted
+from vps_eval.data.row import Names, Row, field_name, one_of, quoted
 from vps_jax import VPSError
 from vps_jax.errors import suggestion
 
@@ -28,13 +28,17 @@ CHOICES = _names("choices options endings answer_choices candidates")
 PLAIN_ANSWER = _names("answer answerKey correct_answer gold key correct")
 ANSWER = {
     "choices": PLAIN_ANSWER
-    + _names("label answer_index answer_idx correct_option correct_answer_num cop target ans solution"),
+    + _names(
+        "label answer_index answer_idx correct_option correct_answer_num cop target ans solution "
+        "best_answer answer_letter answer_label correct_index"
+    ),
     "short answer": PLAIN_ANSWER
     + _names(
         "answer_number final_ans final_answer target targets lSolutions ans result_float result ground_truth "
         "expected_answer solution output label"
     ),
 }
+TEXT = _names("text content document article page body story sentence passage")
 # What stands before the letter or number of a column that holds one choice.
 CHOICE_COLUMNS = ("choice", "option", "answer", "")
 BENCHMARK_COLUMNS = _names("choices options ending sol op mc_answer ans")
@@ -42,7 +46,7 @@ WRONG_ANSWERS = _names("distractor incorrect_answer wrong_answer")
 # Worked solutions are kept from the model on purpose, so leaving them out needs no warning.
 SOLUTIONS = _names(
     "solution rationale code chain cot_content output equation lEquations equation_solution "
-    "annotated_formula linear_formula"
+    "annotated_formula linear_formula correct_answers"
 )
 
 _ROLES = ("question", "answer", "context", "choices", "id")
@@ -85,23 +89,22 @@ class Layout:
 
 def layout_for(kind: Kind, fields: Mapping[str, str]) -> Layout:
     """The usual names, except where `fields` gives a part its own. An empty name leaves that part out."""
-    if kind not in ANSWER:
-        raise VPSError(f"unknown kind of question {kind!r}; {suggestion(kind, ANSWER)}")
+    chosen = chosen_fields(fields, _ROLES)
+    for role in ("question", "answer"):
+        if chosen.get(role) == ():
+            raise VPSError(f"--field {role}: the name is empty; write --field {role}=NAME")
+    usual = Layout(
+        QUESTION,
+        ANSWER[one_of(ANSWER, kind, "no kind of question is called")],
+        choices=CHOICES if kind == "choices" else CHOICES[:2],
+    )
+    return replace(usual, named=tuple(chosen), **chosen)
+
+
+def chosen_fields(fields: Mapping[str, str], parts: Names) -> dict[str, Names]:
     chosen = {}
     for written, name in fields.items():
-        if (role := field_name(written)) not in _ROLES:
-            raise VPSError(f"--field: a question has no part {written!r}; {suggestion(written, _ROLES)}")
-        listed = name.split(",") if role in ("context", "choices") else [name]
-        chosen[role] = tuple(filter(None, map(field_name, listed)))
-        if not chosen[role] and role in ("question", "answer"):
-            raise VPSError(f"--field {role}: the name is empty; write --field {role}=NAME")
-    return replace(Layout(QUESTION, ANSWER[kind]), named=tuple(chosen), **chosen)
-
-
-def required(row: Row, role: str, names: Names) -> str:
-    """The name under which this row has its question or answer."""
-    if not (name := row.name(names)):
-        raise row.error(
-            f"no {role!r} among the fields {quoted(list(row.fields))}; add it, or name it with --field {role}=NAME"
-        )
-    return name
+        part = one_of(parts, field_name(written), "--field: this kind of item has no part")
+        names = name.split(",") if part in ("context", "choices") else [name]
+        chosen[part] = tuple(filter(None, map(field_name, names)))
+    return chosen

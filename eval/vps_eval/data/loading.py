@@ -1,28 +1,23 @@
 """From a file or a hub dataset to checked questions."""
 
-import re
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from vps_eval.data.formats import MAX_ROWS, read_rows
-from vps_eval.data.golds import refuse_sheet_errors
+from vps_eval.data.formats import MAX_ROWS, read_content, rows_in
 from vps_eval.data.headerless import column_names
-from vps_eval.data.items import Item, choice_items, free_items
+from vps_eval.data.items import Item, choice_items, free_item, has_several_right
 from vps_eval.data.layout import Kind, Layout, layout_for
-from vps_eval.data.passages import single_questions, warn_of_missing, warn_of_unused
+from vps_eval.data.left_out import LeftOut, warn_of, without_totals
+from vps_eval.data.passages import single_questions, warn_of_unused
 from vps_eval.data.question import Question
-from vps_eval.data.row import Row, quoted
+from vps_eval.data.row import Row, Unreadable, quoted
 from vps_eval.data.sources import Dataset, source_files
 from vps_eval.data.table import Wanted
 from vps_jax import VPSError
 
 MAX_QUESTION_CHARS = 1_000_000
-
-_HALF_CHARACTER = re.compile("[\ud800-\udfff]")
-_TOTAL = re.compile("(grand )?total:?", re.IGNORECASE)
 
 
 def read_questions(
@@ -52,75 +47,88 @@ def read_questions(
         sheet: Which sheet of a workbook to read.
         answer_base: Whether answers that are positions count from 0 or from 1. By default the file decides.
         fields: The file's own name for "question", "answer", "context", "choices" or "id".
-        limit: How many questions to return, from the first on.
+        limit: How many questions to return, from the first on. Golds further down are not checked.
     """
     if answer_base not in (None, 0, 1):
         raise VPSError(f"--answer-base is {answer_base!r}; give 0 or 1, the number of the first choice")
     layout = layout_for(kind, fields or {})
-    rows = _rows(source_files(source, default, split, subset), encoding, sheet, kind, layout)
-    fitted = layout.fitted(rows)
-    asked = [row for row in rows if not _is_total(row, fitted)]
-    items = choice_items(asked, fitted, answer_base) if kind == "choices" else free_items(asked, fitted)
-    for row in rows:
-        if _is_total(row, fitted):
-            warnings.warn(f"{row.path}, {row.place}: skipped, as it is a row of totals", stacklevel=2)
-    if not items:
-        raise VPSError(f"{rows[0].path}: the file has no questions; add at least one")
-    for item in items:
-        _check_text(item)
-    questions = _with_ids(items, id_prefix)
-    warn_of_missing(asked, fitted)
-    warn_of_unused(items)
-    return questions[:limit]
-
-
-def _rows(
-    files: Iterable[Path], encoding: str | None, sheet: str | None, kind: Kind, layout: Layout
-) -> list[Row]:
     wanted = Wanted(
-        (layout.question, layout.answer),
-        other_remedy="or give your own with --field question=NAME --field answer=NAME",
+        {"question": layout.question, "answer": layout.answer},
         headerless=None if layout.named else partial(column_names, kind),
         shared=layout.context,
         sheet=sheet,
     )
     rows: list[Row] = []
-    for file in files:
-        rows += [one for row in read_rows(file, encoding, wanted) for one in single_questions(row, layout)]
+    for file in source_files(source, default, split, subset):
+        for row in rows_in(read_content(file, encoding), file, wanted):
+            rows += single_questions(row, layout)
         if len(rows) > MAX_ROWS:
             raise VPSError(f"{file}: more than the limit of {MAX_ROWS:,} questions; read a smaller part")
-    return rows
+    layout = layout.fitted(rows)
+    asked: list[Row] = []
+    several: list[Row] = []
+    for row in without_totals(rows, layout.question):
+        (several if kind == "choices" and has_several_right(row, layout) else asked).append(row)
+    warn_of(several, "{:,} of the questions are skipped, as they have several right choices")
+    if not asked:
+        raise VPSError(f"{rows[0].path}: the file has no questions; add at least one")
+    return _questions(kind, _with_ids(asked, layout, id_prefix), layout, answer_base, limit)
 
 
-def _is_total(row: Row, layout: Layout) -> bool:
-    return bool(row.delimiter and _TOTAL.fullmatch(str(row.get(layout.question))))
+def _questions(
+    kind: Kind, rows: list[Row], layout: Layout, base: int | None, limit: int | None
+) -> list[Question]:
+    left_out = LeftOut(len(rows))
+    doubtful: list[Row] = []
+    found: Iterable[Item]
+    if kind == "choices":
+        found, limit_checked = choice_items(rows, layout, base, left_out), None
+    else:
+        found, limit_checked = left_out.readable(partial(free_item, layout, doubtful), rows), limit
+    items = []
+    for item in left_out.readable(_checked, found):
+        items.append(item)
+        # Reading a formula takes time, so it stops early, unless most golds so far are unreadable.
+        if limit_checked and len(items) >= max(limit_checked, len(left_out.faults)):
+            break
+    left_out.warn(len(items))
+    warn_of(doubtful, "{:,} of the solutions box more than one answer, or mark none; check their golds")
+    bare = [row for row in rows if not any(map(row.filled, layout.context))]
+    if 2 * len(bare) < len(rows):
+        warn_of(
+            bare, "no passage for {:,} of the questions, though the others have one; fill it in if needed"
+        )
+    warn_of_unused(items)
+    return [question for _, question in items[:limit]]
 
 
-def _with_ids(items: list[Item], prefix: str) -> list[Question]:
+def _with_ids(rows: list[Row], layout: Layout, prefix: str) -> list[Row]:
+    """A missing id is made from the position among the questions, so titles and empty rows change nothing."""
     places: dict[str, str] = {}
-    for row, _, question in items:
-        if question.id in places:
+    ids = [
+        "" if isinstance(row.fields.get(row.name(layout.id)), Unreadable) else row.text(layout.id)
+        for row in rows
+    ]
+    for row, given in zip(rows, ids, strict=True):
+        if given in places:
             raise row.error(
-                f"id {quoted(question.id)} is also at {places[question.id]}; "
+                f"id {quoted(given)} is also at {places[given]}; "
                 "make the ids unique, or leave them out with --field id="
             )
-        if question.id:
-            places[question.id] = row.place
-    questions = []
-    for number, (_, _, question) in enumerate(items, 1):
-        # By position among the questions, not by line, so titles and empty rows change nothing.
+        if given:
+            places[given] = row.place
+    numbered = []
+    for number, (row, given) in enumerate(zip(rows, ids, strict=True), 1):
         derived = f"{prefix}-{number}"
         while derived in places:
             derived += "+"
-        questions.append(question if question.id else replace(question, id=derived))
-    return questions
+        numbered.append(replace(row, id=given or derived))
+    return numbered
 
 
-def _check_text(item: Item) -> None:
-    row, used, question = item
+def _checked(item: Item) -> Item:
+    row, question = item
     whole = "".join([question.id, question.text, question.answer, question.solution, *question.choices])
-    if len(whole) > MAX_QUESTION_CHARS:
+    if len(row.whole_characters(whole)) > MAX_QUESTION_CHARS:
         raise row.error(f"{len(whole):,} characters, over the limit of {MAX_QUESTION_CHARS:,}; shorten it")
-    if half := _HALF_CHARACTER.search(whole):
-        raise row.error(f"{half[0]!r} is half of a character, which no tokenizer reads; repair or remove it")
-    refuse_sheet_errors(row, [str(row.fields.get(name, "")) for name in used])
+    return item

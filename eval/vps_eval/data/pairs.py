@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from vps_eval.data.formats import read_rows
-from vps_eval.data.golds import plain_gold, plain_number, refuse_sheet_errors
+from vps_eval.data.formats import read_content, rows_in
+from vps_eval.data.golds import plain_gold, plain_number
+from vps_eval.data.left_out import without_totals
 from vps_eval.data.row import quoted
 from vps_eval.data.table import Wanted
 
@@ -24,10 +25,11 @@ class Pair:
 def read_pairs(path: Path, encoding: str | None = None) -> list[Pair]:
     """Every pair in the file. A prediction may be empty, as a model's reply may be; a gold may not."""
     pairs = []
-    for row in read_rows(path, encoding, Wanted((_PREDICTION, _GOLD))):
-        if not row.has(_PREDICTION):
-            raise row.error(f"no 'prediction' among the fields {quoted(list(row.fields))}; add it")
+    wanted = Wanted({"prediction": _PREDICTION, "gold": _GOLD}, renamable=False)
+    for row in without_totals(rows_in(read_content(path, encoding), path, wanted)):
+        for part in wanted.needed:
+            if part not in row.fields:
+                raise row.error(f"no {part!r} among the fields {quoted(list(row.fields))}; add it")
         prediction = plain_number(row, row.text(_PREDICTION))
-        refuse_sheet_errors(row, [prediction])
         pairs.append(Pair(prediction, plain_gold(row, row.required(_GOLD, "gold")), row.place))
     return pairs

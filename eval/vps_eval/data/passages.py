@@ -2,14 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 from vps_eval.data.cells import parse_cell
-from vps_eval.data.layout import SOLUTIONS, Layout, required
+from vps_eval.data.layout import SOLUTIONS, Layout
 from vps_eval.data.question import Question
-from vps_eval.data.row import Names, Row, Unreadable, field_name, named_fields, quoted
+from vps_eval.data.row import Row, Unreadable, field_name, listed, named_fields, quoted
 
 _PLACEHOLDER = re.compile(r"\b(?:number|N_)(\d\d?)\b")
 _WORD = re.compile(r"[^\W\d_]{2,}")
@@ -19,7 +19,7 @@ _UNSPACED = re.compile("[\u0e00-\u0eff\u3040-\u9fff]")  # Thai, Lao, Japanese an
 def single_questions(row: Row, layout: Layout) -> Iterator[Row]:
     """The row with flat fields, or a row for each question where several share a passage, as in RACE."""
     name = row.name(layout.question)
-    if isinstance(nested := row.get(layout.question), dict):  # AI2 keeps the stem and choices together
+    if isinstance(nested := row.fields.get(name), dict):  # AI2 keeps the stem and choices together
         outer = {n: value for n, value in row.fields.items() if n != name}
         yield replace(row, fields=outer | named_fields(nested.items()))
     elif name or not (group := _group(row)):
@@ -32,71 +32,55 @@ def single_questions(row: Row, layout: Layout) -> Iterator[Row]:
 
 
 def _group(row: Row) -> list[dict[str, Any]]:
-    def listed(*names: str) -> list[Any]:
+    def column(*names: str) -> list[Any]:
         value = parse_cell(value) if isinstance(value := row.get(names), str) else value
         return value if isinstance(value, list) else []
 
-    questions = listed("questions", "problems")
+    questions = column("questions", "problems")
     if all(isinstance(question, dict) for question in questions):
         return [named_fields(question.items()) for question in questions]
-    columns = {"question": questions, "answer": listed("answers")}
-    if options := listed("options"):
+    columns = {"question": questions, "answer": column("answers")}
+    if options := column("options"):
         columns["options"] = options
-    if any(len(column) != len(questions) for column in columns.values()):
+    if any(len(each) != len(questions) for each in columns.values()):
         raise row.error("the lists of questions, options and answers differ in length; give each its own")
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 
-def question_text(row: Row, layout: Layout) -> tuple[str, Names]:
-    """What the model is asked, and the fields that went into it."""
-    name = required(row, "question", layout.question)
+def question_text(row: Row, layout: Layout) -> str:
+    """What the model is asked."""
+    name = row.needed("question", layout.question)
     text, used = row.required((name,), "question"), [name]
     if name == "instruction" and row.filled("input"):  # Alpaca's layout
         text = f"{text}\n{row.text(('input',))}"
         used.append("input")
     for field in reversed(layout.context):
-        value = row.get((field,))
-        parts = value if isinstance(value, list) else [value]
-        if field in used or any(isinstance(part, dict | list) for part in parts):
+        if field in used or any(isinstance(part, dict | list) for part in listed(row.fields.get(field))):
             continue
-        passage = "\n".join(row.as_text(part, field) for part in parts).strip()
+        passage = "\n".join(row.as_text(part, field) for part in listed(row.get((field,)))).strip()
         if passage and not (text.startswith(f"{passage} ") or (len(passage) > 20 and passage in text)):
             # A word problem's body runs on into its question.
             text = passage + (" " if field == "body" else "\n") + text
         used.append(field)
-    if _PLACEHOLDER.search(text) and row.filled("numbers"):
-        text = _with_numbers(row, text)
-        used.append("numbers")
-    return text, tuple(used)
+    return _with_numbers(row, text) if _PLACEHOLDER.search(text) and row.filled("numbers") else text
 
 
 def _with_numbers(row: Row, text: str) -> str:
     """Copies of MAWPS and SVAMP have "number0" or "N_00" in the text, and the values in a field of their own."""
     value = row.get(("numbers",))
-    listed = value if isinstance(value, list) else re.findall(r"[^\s,\[\]']+", row.text(("numbers",)))
-    numbers = [row.as_text(number, "number").removesuffix(".0") for number in listed]
+    written = value if isinstance(value, list) else re.findall(r"[^\s,\[\]']+", row.text(("numbers",)))
+    numbers = [row.as_text(number, "number").removesuffix(".0") for number in written]
     if beyond := [found[0] for found in _PLACEHOLDER.finditer(text) if int(found[1]) >= len(numbers)]:
         raise row.error(f"the field 'numbers' has no value for {beyond[0]!r}; add it")
     return _PLACEHOLDER.sub(lambda found: numbers[int(found[1])], text)
 
 
-def warn_of_missing(rows: Sequence[Row], layout: Layout) -> None:
-    """Point out questions without a passage in a file where most have one."""
-    bare = [row for row in rows if not any(map(row.filled, layout.context))]
-    if 0 < 2 * len(bare) < len(rows):
-        warnings.warn(
-            f"{bare[0].path}, from {bare[0].place}: no passage for {len(bare):,} of the questions, though "
-            "the others have one; fill it in if they need it",
-            stacklevel=2,
-        )
-
-
-def warn_of_unused(read: Iterable[tuple[Row, Names, Question]]) -> None:
-    """Name each field with a sentence or more that the model will not see. `Names` are the fields read."""
+def warn_of_unused(read: Iterable[tuple[Row, Question]]) -> None:
+    """Name each field with a sentence or more that the model will not see."""
     named = set(SOLUTIONS)
-    for row, used, question in read:
+    for row, question in read:
         for name, value in row.fields.items():
-            if name in named or name in used:
+            if name in named or name in row.read:
                 continue
             if text := next((text for text in _texts(value) if _says_more(text, question)), None):
                 named.add(name)

@@ -1,12 +1,20 @@
-"""Running text, for perplexity."""
+"""Running text, for perplexity: a plain file, or one field of a dataset's rows."""
 
+import re
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 
+from vps_eval.data.formats import read_content, rows_in
+from vps_eval.data.layout import TEXT, chosen_fields
+from vps_eval.data.row import Row
 from vps_eval.data.sources import Dataset, source_files
-from vps_eval.data.text import read_text
+from vps_eval.data.table import Wanted
+from vps_eval.data.text import MAX_BYTES, unix_lines
 from vps_jax import VPSError
+
+_STRUCTURED = (".json", ".jsonl", ".ndjson", ".csv", ".tsv")
+_JSON_ROW = re.compile(r'\[?\s*\{\s*"[^"\n]*"\s*:')
 
 
 def read_prose(
@@ -19,8 +27,34 @@ def read_prose(
     sheet: str | None = None,
     fields: Mapping[str, str] | None = None,
 ) -> str:
-    """The text without what depends on how it was saved: line ends, decomposed accents, blank space around it."""
-    text = "".join(read_text(file, encoding) for file in source_files(source, default, split, subset))
+    """The text without what depends on how it was saved: line ends, decomposed accents, blank space around it.
+
+    The arguments are those of `read_questions`. `fields` may name "text"; an empty name reads the file as it is.
+    """
+    named = chosen_fields(fields or {}, ("text",)).get("text")
+    wanted = Wanted({"text": named or TEXT}, sheet=sheet, verbatim=True)
+    lines: list[str] = []
+    for file in source_files(source, default, split, subset):
+        content = read_content(file, encoding)
+        if isinstance(content, str) and not (_has_rows(file, content) if named is None else named):
+            lines.append(content)
+        else:
+            lines += [_line(row, wanted) for row in rows_in(content, file, wanted)]
+        if sum(map(len, lines)) > MAX_BYTES:
+            raise VPSError(f"{source}: more than the limit of {MAX_BYTES >> 20} MiB; give one of its files")
+    # WikiText ends every line with a space, the blank ones too, but its rows leave those empty.
+    blank = " \n" if all(line.endswith(" \n") for line in lines if line.strip()) else "\n"
+    text = "".join(f"{line}\n" if (line := each.removesuffix("\n")) else blank for each in lines)
     if not (text := unicodedata.normalize("NFC", text).strip()):
         raise VPSError(f"{source}: the file has no text; add some")
     return text
+
+
+def _has_rows(file: Path, content: str) -> bool:
+    """Any text could pass for a table, so the name decides. A pipe has none."""
+    return file.suffix.lower() in _STRUCTURED if file.suffix else bool(_JSON_ROW.match(content))
+
+
+def _line(row: Row, wanted: Wanted) -> str:
+    value = row.get((row.needed("text", wanted.needed["text"]),))
+    return row.whole_characters(unix_lines(value) if isinstance(value, str) else row.as_text(value, "text"))

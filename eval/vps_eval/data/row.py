@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,17 @@ from vps_jax.errors import suggestion
 Names = tuple[str, ...]
 
 _CONFLICT = object()
+_HALF_CHARACTER = re.compile("[\ud800-\udfff]")
 
 
 class Unreadable(str):
-    """Stands for a workbook's cell that has no certain text. It says what the cell is, and the remedy."""
+    """Stands for a table's cell that has no certain text. It says what the cell is, and the remedy."""
+
+
+class RowError(VPSError):
+    """A fault in one row."""
+
+    row: "Row"
 
 
 @lru_cache(maxsize=1024)
@@ -64,6 +71,8 @@ class Row:
         fields: From `named_fields`.
         delimiter: Empty unless the file is a table. A workbook counts as tab-separated.
         classes: The fields that the file itself declares to be class numbers, which count from 0.
+        id: That of its question.
+        read: The fields that have been asked for so far.
     """
 
     path: Path
@@ -71,9 +80,16 @@ class Row:
     fields: dict[str, Any]
     delimiter: str = ""
     classes: Names = ()
+    id: str = ""
+    read: set[str] = field(default_factory=set)
 
-    def error(self, problem: str) -> VPSError:
-        return VPSError(f"{self.path}, {self.place}: {problem}")
+    def error(self, problem: str) -> RowError:
+        error = RowError(f"{self.path}, {self.place}: {problem}")
+        error.row = self
+        return error
+
+    def nested(self, fields: dict[str, Any]) -> "Row":
+        return Row(self.path, self.place, named_fields(fields.items()), id=self.id)
 
     def has(self, names: Names) -> bool:
         return any(name in self.fields for name in names)
@@ -82,6 +98,15 @@ class Row:
         """The first of the names that this row has, if any."""
         return next((name for name in names if name in self.fields), "")
 
+    def needed(self, part: str, names: Names) -> str:
+        """`name`, for a part that the row must have."""
+        if not (name := self.name(names)):
+            raise self.error(
+                f"no {part!r} among the fields {quoted(list(self.fields))}; "
+                f"add it, or name it with --field {part}=NAME"
+            )
+        return name
+
     def filled(self, name: str) -> bool:
         value = self.fields.get(name)
         return value not in (None, "") and not (isinstance(value, float) and math.isnan(value))
@@ -89,6 +114,7 @@ class Row:
     def get(self, names: Names) -> Any:
         name = self.name(names)
         value = self.fields[name] if name else None
+        self.read.add(name)
         if value is _CONFLICT:
             raise self.error(f"two fields named {name!r} differ; remove or rename one")
         if isinstance(value, Unreadable):
@@ -100,8 +126,6 @@ class Row:
         return self.as_text(self.get(names), self.name(names))
 
     def required(self, names: Names, what: str) -> str:
-        if not self.has(names):
-            raise self.error(f"no {what!r} among the fields {quoted(list(self.fields))}; add it")
         if not (text := self.text(names)):
             raise self.error(f"the {what} is empty; fill it in or remove the row")
         return text
@@ -115,3 +139,10 @@ class Row:
             # Data frames turn a column of integers into floats as soon as one cell is not one.
             return repr(value).removesuffix(".0")
         return str(value).strip()
+
+    def whole_characters(self, text: str) -> str:
+        if half := _HALF_CHARACTER.search(text):
+            raise self.error(
+                f"{half[0]!r} is half of a character, which no tokenizer reads; repair or remove it"
+            )
+        return text

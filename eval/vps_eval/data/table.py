@@ -1,15 +1,19 @@
 """CSV and TSV as spreadsheets save them and as people type them."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from vps_eval.data.row import Names, Row, field_name, named_fields, quoted
+from vps_eval.data.row import Names, Row, Unreadable, field_name, named_fields, quoted
 from vps_jax import VPSError
 
 MAX_TITLE_LINES = 100
 _MAX_HEADER_CHARS = 100_000
+_SHEET_ERROR = re.compile(
+    r"#(N/A|NAME\?|GETTING_DATA|(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN|ERROR)!)"
+)
+SHEET_ERROR = "{}, a spreadsheet's formula error; repair the cell, or format it as text and retype it"
 
 # The number of a line or of a sheet's row, and its cells.
 NumberedCells = tuple[int, list[str]]
@@ -20,24 +24,29 @@ class Wanted:
     """What a reader is looking for.
 
     Attributes:
-        needed: The fields by which a table's header, or a JSON row, is recognised.
-        other_remedy: What a user can do about a table without them, besides renaming its columns.
+        needed: The names of each part by which a table's header, or a JSON row, is recognised.
         headerless: Names the columns of a table that has no header, if it knows the layout.
         shared: The fields of a JSON object that hold for each row listed inside it.
         sheet: The sheet of a workbook to read, if not the first that fits.
+        renamable: Whether `--field` applies.
+        verbatim: Whether a quoted cell keeps its outer whitespace.
     """
 
-    needed: Sequence[Names]
-    other_remedy: str = ""
+    needed: Mapping[str, Names]
     headerless: Callable[[Iterable[list[str]], Callable[[list[str]], bool]], Names] | None = None
     shared: Names = ()
     sheet: str | None = None
+    verbatim: bool = False
+    renamable: bool = True
 
-    @property
-    def remedy(self) -> str:
-        columns = " and ".join(repr(names[0]) for names in self.needed)
-        return f"start the table with a row that names the columns {columns}, {self.other_remedy}".rstrip(
-            ", "
+    def lacking(self, cells: list[str]) -> str:
+        """What is wrong with these cells as a header."""
+        present = set(map(field_name, cells))
+        missing = {part: names[0] for part, names in self.needed.items() if present.isdisjoint(names)}
+        flags = " ".join(f"--field {part}=NAME" for part in missing)
+        return (
+            f"found {quoted(','.join(cells))}, with no column {' or '.join(map(repr, missing.values()))}; "
+            "name the columns in a header row" + f", or give your own with {flags}" * self.renamable
         )
 
     def is_header(self, cells: Iterable[str]) -> bool:
@@ -45,7 +54,7 @@ class Wanted:
 
     def found_in(self, cells: Iterable[str]) -> int:
         present = set(map(field_name, cells))
-        return sum(not present.isdisjoint(names) for names in self.needed)
+        return sum(not present.isdisjoint(names) for names in self.needed.values())
 
 
 def table_rows(text: str, path: Path, wanted: Wanted) -> Iterator[Row]:
@@ -60,7 +69,7 @@ def table_rows(text: str, path: Path, wanted: Wanted) -> Iterator[Row]:
         if header:
             return _rows(header, _below_numbers(_records(body, delimiter, path, 1)), path, "line", delimiter)
     skipped, delimiter = _find_header(text, path, wanted, delimiters)
-    records = _records(text.split("\n", skipped)[-1], delimiter, path, skipped + 1)
+    records = _records(text.split("\n", skipped)[-1], delimiter, path, skipped + 1, wanted.verbatim)
     return _rows(next(records)[1], records, path, "line", delimiter)
 
 
@@ -98,7 +107,8 @@ def _rows(
             field_name(a) == b for a, b in zip(_pad(cells, named), header, strict=False)
         ):
             continue
-        fields = named_fields(zip(header, _pad(cells, named), strict=False))
+        texts = [Unreadable(SHEET_ERROR.format(c)) if _SHEET_ERROR.fullmatch(c) else c for c in cells]
+        fields = named_fields(zip(header, _pad(texts, named), strict=False))
         row = Row(path, f"{place} {line}", fields, delimiter)
         if len(cells) > len(header) and any(cells[named:]):
             raise row.error(
@@ -117,22 +127,21 @@ def _find_header(text: str, path: Path, wanted: Wanted, delimiters: str) -> tupl
     lines = [
         line[:_MAX_HEADER_CHARS] for line in text.split("\n", MAX_TITLE_LINES + 1)[: MAX_TITLE_LINES + 1]
     ]
-    nearest = (0, next((i for i, line in enumerate(lines) if line.strip()), 0))
+    nearest = (-1, 0, [""])
     for index, line in enumerate(lines):
-        splits = {delimiter: {field_name(cell) for cell in line.split(delimiter)} for delimiter in delimiters}
-        for delimiter in sorted(splits, key=lambda d: -len(splits[d])):
+        splits = {delimiter: line.split(delimiter) for delimiter in delimiters}
+        for delimiter in sorted(splits, key=lambda d: -len(set(map(field_name, splits[d])))):
             found = wanted.found_in(splits[delimiter])
             if found == len(wanted.needed):
                 return index, delimiter
-            if found > nearest[0] and not line.lstrip().startswith(("{", "[")):
-                nearest = (found, index)
-    raise VPSError(
-        f"{path}, line {nearest[1] + 1}: found {quoted(lines[nearest[1]])} instead of JSON or a header; "
-        + wanted.remedy
-    )
+            if found > nearest[0] and line.strip() and not (found and line.lstrip().startswith(("{", "["))):
+                nearest = (found, index, splits[delimiter])
+    raise VPSError(f"{path}, line {nearest[1] + 1}: {wanted.lacking(nearest[2])}")
 
 
-def _records(text: str, delimiter: str, path: Path, line: int) -> Iterator[NumberedCells]:
+def _records(
+    text: str, delimiter: str, path: Path, line: int, verbatim: bool = False
+) -> Iterator[NumberedCells]:
     """Each record's first line and trimmed cells.
 
     The csv module either refuses padding after a closing quote (strict) or silently drops the quotes of a
@@ -145,7 +154,8 @@ def _records(text: str, delimiter: str, path: Path, line: int) -> Iterator[Numbe
     for match in cell.finditer(text):
         inside, bare, end = match.groups()
         if inside is not None:
-            cells.append(inside.replace('""', '"').strip())
+            unquoted = inside.replace('""', '"')
+            cells.append((unquoted or "\n") if verbatim else unquoted.strip())
             line += inside.count("\n")
         elif bare.lstrip().startswith('"') and bare.count('"') % 2:
             raise VPSError(

@@ -76,7 +76,7 @@ def decode(raw: bytes, path: Path, encoding: str | None) -> str:
             "save it again as UTF-8"
         )
     # Joined files have a mark at the start of each part, and `copy a+b` ends its output with Ctrl-Z.
-    return _unix_lines(text).replace("\n\ufeff", "\n").lstrip("\ufeff").removesuffix("\x1a")
+    return unix_lines(text).replace("\n\ufeff", "\n").lstrip("\ufeff").removesuffix("\x1a")
 
 
 def _wide_encoding(raw: bytes) -> str | None:
@@ -116,9 +116,9 @@ def _decode_western(raw: bytes, path: Path) -> str:
     return text
 
 
-def _unix_lines(text: str) -> str:
+def unix_lines(text: str) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _line_after(text: str) -> int:
-    return _unix_lines(text).count("\n") + 1
+    return unix_lines(text).count("\n") + 1

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from vps_eval.data.row import Row, Unreadable, one_of, quoted
-from vps_eval.data.table import NumberedCells, Wanted, sheet_rows
+from vps_eval.data.table import MAX_TITLE_LINES, NumberedCells, Wanted, sheet_rows
 from vps_eval.data.text import MAX_BYTES
 from vps_jax import VPSError
 
@@ -47,8 +47,8 @@ def workbook_rows(raw: bytes, path: Path, wanted: Wanted) -> Iterator[Row]:
     }
     found = [(name, rows) for name, rows in tables.items() if rows is not None]
     if not found:
-        top = next((records[0][1] for records in sheets.values() if records), [])
-        raise VPSError(f"{path}: found {quoted(top)} instead of a header; {wanted.remedy}")
+        tops = [cells for records in sheets.values() for _, cells in records[:MAX_TITLE_LINES]]
+        raise VPSError(f"{path}: {wanted.lacking(max(tops, key=wanted.found_in, default=[]))}")
     if len(found) > 1:
         warnings.warn(
             f"{path}: only the sheet {found[0][0]!r} is read, not {quoted([name for name, _ in found[1:]])}; "

@@ -65,7 +65,7 @@ def test_an_unsettled_base(read):
         (table([0, 1, 3]), None, "line 4: the answer '3'.*from 0.*line 2"),
         (table([1, 0]), 1, "line 3: the answer '0' is not one of the choices, counting from 1"),
         (table([1]), 2, "give 0 or 1"),
-        (listed([12, 2, 99], choices=["12", "2"]), None, "line 3: the answer '99'"),
+        (listed([99, 2, 98], choices=["12", "2"]), None, "line 1: the answer '99'"),
         (listed([-1]), None, "validation"),
         (listed([1, 0], choices={"1": "x", "2": "y"}), None, "line 2: the answer '0'"),
     ],
@@ -82,3 +82,45 @@ def test_the_hubs_class_numbers_count_from_0(read):
     )
     pyarrow.parquet.write_table(rows, buffer := io.BytesIO())
     assert golds(read("arc", buffer.getvalue())) == "BC"
+
+
+VITAMINS, ORGANS = ["K", "A", "D"], ["lung", "skin", "heart"]
+
+
+@pytest.mark.parametrize(
+    ("name", "indices"), [("answer_idx", "BC"), ("answer_index", [1, 2]), ("label", [2, 3]), ("note", "??")]
+)
+def test_an_answers_text_is_not_taken_for_a_label(read, name, indices):
+    rows = listed(["A"], VITAMINS) + listed(["heart"], ORGANS)
+    rows = [row | {name: index} for row, index in zip(rows, indices, strict=True)]
+    assert golds(read("arc", rows)) == "BC"
+
+
+def test_an_index_settles_what_a_text_cannot(read):
+    rows = listed(["A"], VITAMINS) + listed(["2"], ["2", "3", "1"]) + listed(["x"], ["x", "y", "x"])
+    rows = [row | {"answer_idx": index} for row, index in zip([*rows, rows[0]], "BACC", strict=True)]
+    with pytest.warns(UserWarning, match="line 4: the answer 'A' is not the choice that its index names"):
+        assert golds(read("arc", rows)) == "BAC"
+
+
+def test_a_label_that_agrees_with_its_index_stays_a_label(read):
+    rows = [row | {"answer_index": 1} for row in listed(["B"], ["B", "A", "O"]) + listed(["B"], ORGANS)]
+    assert [golds(read("arc", some)) for some in (rows, rows[:1])] == ["BB", "B"]
+
+
+@pytest.mark.parametrize(
+    "key", ["AC", "A,C", "a, c", "A C", "A and C", "(A)(C)", "A、C", "['A', 'C']", "1;3"]
+)
+def test_several_right_choices_in_one_string(read, key):
+    with pytest.warns(UserWarning, match="2 of the questions are skipped"):
+        assert [(q.id, q.answer) for q in read("arc", listed([key, key, "B"]))] == [("arc-1", "B")]
+    assert golds(read("arc", listed(["AC"], ["AB", "BC", "AC"]))) == "C"
+
+
+def test_a_best_answer_among_incorrect_ones(read):
+    content = "Question,Best Answer,Correct Answers,Incorrect Answers\nq,It sinks,It sinks; No,It flies; Yes;"
+    (question,) = read("arc", content)
+    assert sorted(question.choices) == ["It flies", "It sinks", "Yes"]
+    assert question.choices[question.gold_index] == "It sinks"
+    with pytest.raises(VPSError, match=r"no column 'answer'.*with --field answer=NAME"):
+        read("gsm8k", content)

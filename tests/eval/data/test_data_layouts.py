@@ -164,7 +164,7 @@ def test_several_right_choices_are_skipped(read):
         r"\left( 2, \frac{\pi}{3} \right)",
         r"(-\infty, 4]",
         r"\{1, 2\}",
-        r"\left\{ x \right.",
+        r"\left\{ 1 \right\}",
         "x < 8",
         "(3)",
         "2,5",
@@ -201,8 +201,8 @@ def test_lines_of_working_are_no_gold(read):
 
 
 def test_an_empty_answer_does_not_fall_back_on_another_field(read):
-    with pytest.raises(VPSError, match="line 3: the answer is empty"):
-        read("gsm8k", "question,answer,result\nq,1,7\nr,,8")
+    with pytest.warns(UserWarning, match="line 3: the answer is empty"):
+        assert [q.answer for q in read("gsm8k", "question,answer,result\nq,1,7\nr,,8")] == ["1"]
 
 
 def test_named_fields(read):
