@@ -35,6 +35,7 @@ def main(
         parts: dict[str, Callable[[], Iterable[Row]]] = {
             "start": lambda: own.start(folder, rounds),
             "overhead": lambda: own.overhead(loaded, questions, rounds),
+            "hook": lambda: own.hook(loaded, questions, rounds),
             "bandwidth": lambda: own.bandwidth(loaded, rounds),
             "decode": lambda: rivals.decode(loaded, folder, rounds),
             "sweep": lambda: own.sweep(loaded, 1),

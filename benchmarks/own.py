@@ -55,6 +55,23 @@ def overhead(model: LanguageModel, questions: Sequence[Question], rounds: int) -
             yield Row(f"{arm} / plain: {job}", timing.steady / plain.steady, detail)
 
 
+def hook(model: LanguageModel, questions: Sequence[Question], rounds: int) -> Iterator[Row]:
+    """A steering vector on the middle block, without VPS."""
+    vector = np.full(model.architecture.hidden_size, 0.01, np.float32)
+    steered = model.hooked({f"layers_{model.architecture.num_layers // 2}": lambda x, y: y + vector})
+    (batch,), turns = workloads.typical_batches(model, questions, 1, alone=False), 12 * rounds
+    jobs: dict[str, Callable[..., Callable[[], None]]] = {
+        "decode, batch 1": partial(workloads.decoding_step, rows=1, steps=turns + 1),
+        "cloze scoring": partial(workloads.scoring, batch=batch),
+    }
+    for job, prepare in jobs.items():
+        plain, hooked = interleave(
+            {"plain": prepare(model, None), "hook": prepare(steered, None)}, turns
+        ).values()
+        detail = f"{hooked.steady:.3f} s against {plain.steady:.3f} s"
+        yield Row(f"one hook / plain: {job}", hooked.steady / plain.steady, detail)
+
+
 def bandwidth(model: LanguageModel, rounds: int) -> Iterator[Row]:
     """A step reads all but the input embedding. The limit is how fast the BLAS reads as many bytes, on all cores."""
     arch = model.architecture

@@ -53,7 +53,7 @@ class Subject(NamedTuple):
         checkpoint: Any = SimpleNamespace(architecture=self.arch)
         mesh, backend = self.mesh if self.chips > 1 else None, Backend(self.target.platform, self.chips > 1)
         model = LanguageModel(checkpoint, self.dtype, mesh, backend, self.target.usable)
-        vars(model)["variables"] = variables  # as if they had been loaded
+        vars(model)["_loaded"] = variables and variables["params"]  # as if they had been loaded
         return model
 
     def variables(self) -> Any:

@@ -1,32 +1,36 @@
 """A loaded language model."""
 
 import dataclasses
-import math
-import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import traverse_util
 from jax.sharding import Mesh
+from jaxtyping import Array
 
 from vps_jax import Patched, VPSConfig, VPSError, patch
 from vps_jax.errors import suggestion
-from vps_jax.integration import Platform
+from vps_jax.integration import Platform, variables_of
+from vps_models.changes import making
+from vps_models.changes.change import Change, Params, Scale
+from vps_models.changes.hooks import digest_of
+from vps_models.changes.patched import PatchedModel, same_arrays
 from vps_models.checkpoint import Checkpoint, Tokenizer, open_checkpoint
 from vps_models.checkpoint.architecture import Architecture
-from vps_models.checkpoint.parameters import parameters
 from vps_models.decoder.attention_forms import cudnn_applies, cudnn_works
 from vps_models.decoder.backend import Backend
 from vps_models.decoder.loading import load_params
-from vps_models.decoder.modules import FACTOR, Decoder
+from vps_models.decoder.modules import Decoder
 from vps_models.decoder.sharding import make_mesh
 from vps_models.runtime.capacity import device_bytes
 
 _DTYPES = ("float32", "bfloat16")
+_CONTROLS = ("reversed", "random")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +42,8 @@ class LanguageModel:
     mesh: Mesh | None
     backend: Backend
     device_bytes: int
-    _scaled: tuple["LanguageModel", Mapping[str, float]] | None = None  # the model under it, and the scales
+    _made: tuple[Change, ...] = ()
+    _root: "LanguageModel | None" = None  # the model as it was loaded, whose weights this one shares
 
     @property
     def accelerator(self) -> bool:
@@ -59,54 +64,204 @@ class LanguageModel:
 
     @cached_property
     def variables(self) -> dict[str, Any]:
-        """The weights, on their devices."""
-        with jax.ensure_compile_time_eval():
-            if self._scaled is None:
-                return {"params": load_params(self.checkpoint, jnp.dtype(self.dtype), self.mesh)}
-            plain, scales = self._scaled
-            # Every layer has a factor, so that all the blocks share one compilation.
-            factors = {f"{name}/{FACTOR}": jnp.float32(scales.get(name, 1)) for name in layer_names(self)}
-            params = traverse_util.flatten_dict(plain.variables["params"], sep="/") | factors
-            return {"params": traverse_util.unflatten_dict(params, sep="/")}
+        """The weights, on their devices. Assigning into this edits the model, but none made from it earlier."""
+        return _nested(self._params)
+
+    @property
+    def changes(self) -> tuple[Change, ...]:
+        """What was done to the checkpoint, in order. `str` describes each in a few words."""
+        return self._settled._made
+
+    @property
+    def fingerprint(self) -> str | None:
+        """A digest of the checkpoint and every change, or None if a hook calls back into Python."""
+        digests = [self.checkpoint.fingerprint, *(change.digest for change in self.changes)]
+        return digests[0] if len(digests) == 1 else digest_of(str(digests), []) if all(digests) else None
 
     @property
     def scales(self) -> dict[str, float]:
         """What `scaled` was given, if anything."""
-        return dict(self._scaled[1]) if self._scaled else {}
+        scales: dict[str, float] = {}
+        for change in self._made:
+            scales |= {
+                n: scales.get(n, 1) * s.factor for n, s in change.steps.items() if isinstance(s, Scale)
+            }
+        return scales
 
     def scaled(self, scales: Mapping[str, float]) -> "LanguageModel":
         """This model with the output of some layers, bias aside, multiplied by a number. The weights are shared.
 
         `scales` has those numbers by the layers' full names, such as `{"layers_0/mlp/up_proj": 1.1}`.
         """
-        known = layer_names(self)
-        for name, scale in scales.items():
-            if name not in known:
-                raise VPSError(f"scales: {name!r} is no layer of this model; {suggestion(str(name), known)}")
-            if isinstance(scale, bool) or not isinstance(scale, numbers.Real) or not math.isfinite(scale):
-                raise VPSError(f"scales: {name} is {scale!r}; give a number")
-        if not scales:
-            return self
-        plain, earlier = self._scaled or (self, {})
-        both = {name: earlier.get(name, 1.0) * float(scales.get(name, 1)) for name in {**earlier, **scales}}
-        return dataclasses.replace(self, _scaled=(plain, both))
+        return self._with(making.scaling(self.architecture, scales))
 
-    @cached_property
-    def _patched(self) -> Patched:
-        with jax.ensure_compile_time_eval():
-            return patch(self.module, self.variables, head_dim=self.architecture.head_dim)
+    def edited(self, weights: Mapping[str, Any]) -> "LanguageModel":
+        """This model with new weights at paths such as `layers_5/mlp/up_proj/kernel`. The rest are shared."""
+        return self._with(making.editing(self.architecture, self.dtype, weights, "edits"))
+
+    def hooked(self, hooks: Mapping[str, Callable[[Array, Array], Array]]) -> "LanguageModel":
+        """This model with the output of some blocks or layers replaced, token by token. The weights are shared.
+
+        `hooks` has pure JAX functions by names such as `layers_6` or `layers_6/mlp/up_proj`. Each gets one token's
+        input and output, in float32 and after any VPS, and returns the new output. It is traced now, with the
+        values that its variables have now.
+        """
+        return self._with(making.hooking(self.architecture, hooks))
+
+    def activations(
+        self, texts: Sequence[str | Sequence[int]], names: Sequence[str]
+    ) -> dict[str, list[np.ndarray]]:
+        """For each block or layer named, its `[tokens, features]` output on each text, after any hook or scale."""
+        from vps_models.activations import activations  # the runtime is built on this module
+
+        return activations(self, texts, names)
+
+    def control(self, kind: str, baseline: "LanguageModel", seed: int = 0) -> "LanguageModel | None":
+        """This model with each change since `baseline` replaced by its control, or None if it has no such changes.
+
+        Of the difference that a change makes to an output or a weight, `reversed` applies the opposite, and
+        `random` a permutation of its features.
+        """
+        if kind not in _CONTROLS:
+            raise VPSError(f"the control is {kind!r}; {suggestion(str(kind), _CONTROLS)}")
+        if not (further := self._since(baseline)):
+            return None
+        real = control = self._holding(self.changes[: -len(further)])
+        widths = making.module_widths(self.architecture)
+        for change in further:
+            weights = (real._params, control._params) if change.weights else ({}, {})
+            control = control._with(change.control(seed if kind == "random" else None, widths, *weights))
+            real = real._with(change)
+        return control
 
     def patch(self, config: VPSConfig | None = None) -> Patched:
         """The decoder with VPS, to call on token ids or to pass as `vps` to `score` and `generate`.
 
         Called directly, it lets later tokens change earlier logits unless `stats` is `token`.
         """
-        return self._patched.replace(config=config or VPSConfig())
+        model = self._settled
+        return dataclasses.replace(model._patched, source=model).replace(config=config or VPSConfig())
+
+    def _holding(self, changes: tuple[Change, ...]) -> "LanguageModel":
+        return dataclasses.replace(self, _made=changes, _root=self._root or self)
+
+    def _with(self, change: Change) -> "LanguageModel":
+        return self._holding((*self.changes, change)) if change.weights or change.steps else self
+
+    def _since(self, other: "LanguageModel") -> tuple[Change, ...] | None:
+        """The changes that make this model out of `other`, if any do."""
+        mine, theirs = self.changes, other.changes
+        if len(mine) < len(theirs) or not (
+            self.checkpoint is other.checkpoint or self.checkpoint.fingerprint == other.checkpoint.fingerprint
+        ):
+            return None
+        shared = all(
+            a is b or (a.digest and a.digest == b.digest) for a, b in zip(mine, theirs, strict=False)
+        )
+        return mine[len(theirs) :] if shared else None
+
+    @cached_property
+    def _loaded(self) -> dict[str, Any]:
+        return load_params(self.checkpoint, jnp.dtype(self.dtype), self.mesh)
+
+    @cached_property
+    def _params(self) -> Params:
+        """With the changes in `_made`, and without what was assigned into `variables`."""
+        with jax.ensure_compile_time_eval():
+            params = traverse_util.flatten_dict((self._root or self)._loaded, sep="/")
+            for change in self._made:
+                params = change.applied(params)
+            return params
+
+    @cached_property
+    def _patched(self) -> PatchedModel:
+        variables = _nested(self._params)
+        with jax.ensure_compile_time_eval():
+            if self._root:
+                return self._root._patched.on(variables)
+            return PatchedModel(**vars(patch(self.module, variables, head_dim=self.architecture.head_dim)))
+
+    @property
+    def _settled(self) -> "LanguageModel":
+        """This model, or if anything was assigned into `variables`, one that has that as its last change."""
+        if "variables" not in vars(self):
+            return self
+        found, known = traverse_util.flatten_dict(self.variables.get("params", {}), sep="/"), self._params
+        assigned = {
+            path: found.get(path)
+            for path in known | found
+            if found.get(path) is not known.get(path) and not same_arrays(found.get(path), known.get(path))
+        }
+        if not assigned:
+            return self
+        seen, model = vars(self).get("_assigned", (None, None))
+        # A NumPy array may have been mutated since.
+        state = assigned, digest_of("", [a for a in assigned.values() if isinstance(a, np.ndarray)])
+        if not (seen and same_arrays(seen[0], assigned) and seen[1] == state[1]):
+            edit = making.editing(self.architecture, self.dtype, assigned, "model.variables")
+            vars(self)["_assigned"] = state, (model := self._holding((*self._made, edit)))
+        return model
+
+
+def _nested(params: Params) -> dict[str, Any]:
+    return {"params": traverse_util.unflatten_dict(params, sep="/")}
+
+
+def frozen(model: LanguageModel) -> LanguageModel:
+    """A copy that later assignments into `model.variables` do not reach."""
+    copied = model._holding(model.changes)
+    vars(copied)["_params"] = model._settled._params
+    return copied
+
+
+def _source(patched: Patched) -> LanguageModel | None:
+    """The model that was patched, as it was then."""
+    model = getattr(patched, "source", None)
+    if model is None or not same_arrays(variables_of(patched), variables_of(model._patched)):
+        return None
+    return model if model._settled is model else model._holding(model._made)
+
+
+def model_of(patched: Patched) -> LanguageModel | None:
+    """The model whose `patch(patched.config)` this is. None if it has a state, tokens or weights of its own."""
+    if (model := _source(patched)) is None:
+        return None
+    plain = model._patched
+    return model if same_arrays((patched.state, patched.tokens), (plain.state, plain.tokens)) else None
+
+
+def to_run(model: LanguageModel, vps: Patched | None) -> tuple[dict[str, Any], Patched | None]:
+    """The parameters and the patch to run. If one of `model` and `vps` has further changes, those count."""
+    if not isinstance(vps, Patched | None):
+        raise VPSError(f"vps is a {type(vps).__name__}; give model.patch(config), or None for the baseline")
+    own = _nested(model._settled._params)
+    if vps is not None and not same_arrays(own, variables_of(vps)):
+        source = _source(vps)
+        if isinstance(vps, PatchedModel) and source and model._since(source) is not None:
+            vps = vps.on(own)
+        elif not (source._since(model) if source else _is_traced(variables_of(vps))):
+            raise VPSError(
+                "vps is the patch of another checkpoint, or of a model with other changes; "
+                "make every change on one model, and pass that model and its own patch(config)"
+            )
+    return (own if vps is None else variables_of(vps))["params"], vps
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def edits_of(model: LanguageModel) -> Params:
+    """The weights that differ from the checkpoint's, scales aside. Refuses a model that is more than weights."""
+    for change in model.changes:
+        if not all(isinstance(step, Scale) for step in change.steps.values()):
+            raise VPSError(f"the {change} cannot be written as weights; export the model without it")
+    return {path: new for change in model.changes for path, new in change.weights.items()}
 
 
 def layer_names(model: LanguageModel) -> list[str]:
     """The layers that can be patched, without reading any weights."""
-    return [it.layer for it in parameters(model.architecture) if it.kind == "kernel"]
+    return list(making.layer_widths(model.architecture))
 
 
 def load_model(

@@ -1,4 +1,4 @@
-"""Save a model as a Hugging Face folder, with its scales multiplied into the weights."""
+"""Save a model as a Hugging Face folder, with its edits, and its scales multiplied into the weights."""
 
 import json
 import math
@@ -15,12 +15,13 @@ from safetensors.numpy import save_file
 
 from vps_jax import VPSError
 from vps_jax.errors import suggestion
+from vps_models.changes.change import Params
 from vps_models.checkpoint.companions import CONFIG, companion_files
 from vps_models.checkpoint.files import one_line
 from vps_models.checkpoint.folder import INDEX, WEIGHTS
 from vps_models.checkpoint.parameters import Parameter, home_of, parameters
 from vps_models.checkpoint.stored import FLOATS
-from vps_models.model import LanguageModel
+from vps_models.model import LanguageModel, edits_of
 
 SHARD_BYTES = 1 << 30  # the host holds one shard at a time
 _DTYPES = {"float32": FLOATS["F32"], "bfloat16": FLOATS["BF16"]}
@@ -46,8 +47,9 @@ def check_destination(out: Path, dtype: str) -> None:
 
 
 def save_model(model: LanguageModel, out: Path, dtype: str, progress: Progress) -> None:
-    """Fills a new or empty folder. The weights come from the checkpoint, whatever the model's own dtype."""
+    """Fills a new or empty folder. Unedited weights come from the checkpoint, whatever the model's dtype."""
     check_destination(out, dtype)
+    edits = edits_of(model)
     files = companion_files(model.checkpoint, dtype)
     config = files.pop(CONFIG)
     held: dict[str, list[Parameter]] = {}
@@ -71,7 +73,7 @@ def save_model(model: LanguageModel, out: Path, dtype: str, progress: Progress) 
         with progress(len(homes)) as show:
             tensors = {}
             for done, (name, shard) in enumerate(homes.items(), 1):
-                tensors[name] = _joined(model, held[name], _DTYPES[dtype])
+                tensors[name] = _joined(model, edits, held[name], _DTYPES[dtype])
                 if len(tensors) == shards[shard]:
                     save_file(tensors, out / shard, {"format": "pt"})
                     shutil.copymode(out / _UNFINISHED, out / shard)  # safetensors lets only the owner read
@@ -79,17 +81,20 @@ def save_model(model: LanguageModel, out: Path, dtype: str, progress: Progress) 
                 show(done)
 
 
-def _joined(model: LanguageModel, held: list[Parameter], dtype: np.dtype) -> np.ndarray:
+def _joined(model: LanguageModel, edits: Params, held: list[Parameter], dtype: np.dtype) -> np.ndarray:
     """The file's tensor that holds these parameters."""
     tensor = np.empty(home_of(held[0], model.architecture).shape, dtype)
     for parameter in held:
-        home_of(parameter, model.architecture).cut(tensor)[...] = _folded(model, parameter)
+        home_of(parameter, model.architecture).cut(tensor)[...] = _folded(model, edits, parameter)
     return tensor
 
 
-def _folded(model: LanguageModel, parameter: Parameter) -> np.ndarray:
+def _folded(model: LanguageModel, edits: Params, parameter: Parameter) -> np.ndarray:
     """A parameter as (out, in), multiplied in float32 if it is the matrix of a scaled layer."""
-    tensor = model.checkpoint.read(parameter.name)
+    if parameter.path in edits:
+        tensor = np.asarray(edits[parameter.path].T if parameter.kind == "kernel" else edits[parameter.path])
+    else:
+        tensor = model.checkpoint.read(parameter.name)
     if parameter.kind == "kernel" and (scale := model.scales.get(parameter.layer)) is not None:
         return np.multiply(tensor, scale, dtype=np.float32)
     return tensor

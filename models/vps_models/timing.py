@@ -47,7 +47,7 @@ def random_model(dtype: str | None) -> LanguageModel:
     for it in parameters(arch):
         values = np.ones(it.shape, pool.dtype) if it.kind == "scale" else np.resize(pool, it.shape)
         params[it.path] = jax.device_put(values)
-    vars(model)["variables"] = {"params": traverse_util.unflatten_dict(params, sep="/")}
+    vars(model)["_loaded"] = traverse_util.unflatten_dict(params, sep="/")
     return model
 
 

@@ -91,7 +91,7 @@ def test_sc_scores_as_the_reference_and_decodes_as_it_scores(folder):
 @pytest.mark.parametrize("stats", ["sequence", "prompt"])
 def test_an_accelerators_path_equals_the_cpus(folder, platform, stats):
     models, config = (in_forms_of(folder[0], platform), folder[0]), VPSConfig(stats=stats)
-    vars(models[0])["variables"] = folder[0].variables
+    vars(models[0])["_loaded"] = folder[0]._loaded
     assert_within(*(score(m, CLOZE, m.patch(config)) for m in models), 5e-3, f"{platform}, {stats}")
     prompts = [folder[0].tokenizer.encode_chat([{"role": "user", "content": text}]) for text, _ in QUESTIONS]
     found, expected = (generate(m, prompts, m.patch(config), max_new_tokens=16) for m in models)

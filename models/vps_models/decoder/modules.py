@@ -26,20 +26,20 @@ from vps_models.decoder.attention_forms import Scoring
 from vps_models.decoder.backend import Backend
 from vps_models.decoder.matmul import dot_for, exact_in_float32, soft_cap, unembed
 
-FACTOR = "factor"  # an optional parameter of a projection, beside its kernel
+AFTER = "after"  # an optional callable among a module's parameters: a hook or a scale
 _ACTIVATIONS = {"silu": nn.silu, "gelu_tanh": nn.gelu}
 
 
+def _changed(module: nn.Module, x: Array, y: Array) -> Array:
+    """The module's output `y` on `x`, after any change. An interceptor would miss a layer that VPS intercepts."""
+    after = module.get_variable("params", AFTER)
+    return y if after is None else after(x, y, module.get_variable("params", "bias", 0.0))
+
+
 def _project(owner: "Attention | MLP", name: str, x: Array) -> Array:
-    """A Dense layer. A factor among its parameters multiplies all of its output but the bias."""
     declared = projections(owner.arch)[f"{owner.name}/{name}"]
     layer = nn.Dense(declared.outputs, declared.biased, dot_general=dot_for(owner.backend), name=name)
-    y = layer(x)
-    if not layer.has_variable("params", FACTOR):
-        return y
-    factor: Array = layer.get_variable("params", FACTOR)
-    bias = layer.get_variable("params", "bias", 0.0)
-    return (factor * y + (1 - factor) * bias).astype(y.dtype)
+    return _changed(layer, x, layer(x))
 
 
 class Norm(nn.Module):
@@ -88,7 +88,7 @@ class Attention(nn.Module):
                 mixed = attend_tree(q, kv, prefix, layout, window, scoring, self.backend)
             else:
                 mixed, kv = attend_cache(q, kv, cache, layout, window, scoring, self.backend)
-        return _project(self, "o_proj", mixed.reshape(*x.shape[:2], -1)), kv
+        return _changed(self, x, _project(self, "o_proj", mixed.reshape(*x.shape[:2], -1))), kv
 
 
 class MLP(nn.Module):
@@ -98,10 +98,12 @@ class MLP(nn.Module):
     @nn.compact
     def __call__(self, x: Float[Array, "B T D"]) -> Float[Array, "B T D"]:
         activate = _ACTIVATIONS[self.arch.activation]
-        if not self.arch.gated:
-            return _project(self, "down_proj", activate(_project(self, "up_proj", x)))
-        gate, up = _project(self, "gate_proj", x), _project(self, "up_proj", x)
-        return _project(self, "down_proj", activate(gate) * up)
+        if self.arch.gated:
+            gate, up = _project(self, "gate_proj", x), _project(self, "up_proj", x)
+            inner = activate(gate) * up
+        else:
+            inner = activate(_project(self, "up_proj", x))
+        return _changed(self, x, _project(self, "down_proj", inner))
 
 
 class Block(nn.Module):
@@ -120,17 +122,20 @@ class Block(nn.Module):
         self, x: Float[Array, "B T D"], layout: Layout, cache: KV | None = None, prefix: KV | None = None
     ) -> tuple[Array, KV]:
         def norm(name: str, x: Array) -> Array:
-            return Norm(self.arch, name=name)(x)
+            layer = Norm(self.arch, name=name)
+            return _changed(layer, x, layer(x))
 
         attention = Attention(self.arch, self.backend, self.sliding, name="self_attn")
         mlp = MLP(self.arch, self.backend, name="mlp")
         with exact_in_float32(x.dtype):
             mixed, kv = attention(norm("input_layernorm", x), layout, cache, prefix)
             if self.arch.output_norms:
-                x = x + norm("post_attention_layernorm", mixed)
-                return x + norm("post_feedforward_layernorm", mlp(norm("pre_feedforward_layernorm", x))), kv
-            x = x + mixed
-            return x + mlp(norm("post_attention_layernorm", x)), kv
+                y = x + norm("post_attention_layernorm", mixed)
+                y += norm("post_feedforward_layernorm", mlp(norm("pre_feedforward_layernorm", y)))
+            else:
+                y = x + mixed
+                y += mlp(norm("post_attention_layernorm", y))
+            return _changed(self, x, y), kv
 
 
 class Decoder(nn.Module):

@@ -15,12 +15,12 @@ from flax import struct
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from vps_jax import Patched, PolicyState, VPSConfig, VPSError, part
-from vps_jax.integration import ready_to_decode, variables_of
+from vps_jax import Patched, PolicyState, VPSConfig, part
+from vps_jax.integration import ready_to_decode
 from vps_models.checkpoint.architecture import Architecture
 from vps_models.decoder.backend import Backend
 from vps_models.decoder.modules import Block, Decoder
-from vps_models.model import LanguageModel
+from vps_models.model import LanguageModel, to_run
 
 
 @struct.dataclass
@@ -85,9 +85,7 @@ def assemble(
     model: LanguageModel, vps: Patched | None, transformed: bool = False, backward_only: bool = False
 ) -> Network:
     """Splits the model, patched or not, into blocks. `transformed` says that it will run under `vmap` or `grad`."""
-    if not isinstance(vps, Patched | None):
-        raise VPSError(f"vps is a {type(vps).__name__}; give model.patch(config), or None for the baseline")
-    arch, params = model.architecture, (model.variables if vps is None else variables_of(vps))["params"]
+    arch, (params, vps) = model.architecture, to_run(model, vps)
     backend = model.backend._replace(
         batched=model.backend.batched or transformed, backward_only=backward_only
     )

@@ -68,11 +68,14 @@ def pack(
         for slot, i in enumerate(seated):
             prompt, continuations = requests[i]
             for c, tokens in enumerate(continuations):
+                # Equal continuations are all read at the first, so that rounding cannot tell them apart.
+                equal = [k for k, other in enumerate(continuations) if list(other) == list(tokens)]
+                columns = equal if equal[0] == c else []
                 for j in range(len(tokens) - 1):
                     place = row, at
                     ids[place], positions[place], branches[place] = tokens[j], len(prompt) + j, c + 1
                     sequences[place] = slot
-                    targets = [*[-1] * c, tokens[j + 1], *[-1] * (shape.width - c - 1)]
+                    targets = [tokens[j + 1] if k in columns else -1 for k in range(shape.width)]
                     reads.append([row * shape.length + at, i, 0, *targets])
                     at += 1
     chunk = reads_at_once or read_rows(model)

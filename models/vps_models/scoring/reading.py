@@ -30,13 +30,18 @@ class Scores(NamedTuple):
     kl: Float[Array, " B"]
 
 
-def _add_reads(ends: Ends, hidden: Array, reference: Array | None, reads: Reads, totals: Scores) -> Scores:
-    size = hidden.shape[-1]
+Reference = tuple[Ends, Array] | None  # another network's ends and last hidden states, for the KL divergence
 
-    def logits_of(states: Array) -> Array:
-        return ends.logits(states.reshape(-1, size)[jnp.maximum(reads.places, 0)])
 
-    logits = logits_of(hidden)
+def reference_of(network: Network | None, batch: Batch) -> Reference:
+    return network and (network.ends, hidden_states(network, batch.inputs))
+
+
+def _add_reads(ends: Ends, hidden: Array, reference: Reference, reads: Reads, totals: Scores) -> Scores:
+    def logits_of(ends: Ends, states: Array) -> Array:
+        return ends.logits(states.reshape(-1, states.shape[-1])[jnp.maximum(reads.places, 0)])
+
+    logits = logits_of(ends, hidden)
     top = jax.lax.stop_gradient(logits.max(-1, keepdims=True))
     weights = jnp.exp(logits - top)
     total = weights.sum(-1, keepdims=True)
@@ -45,7 +50,7 @@ def _add_reads(ends: Ends, hidden: Array, reference: Array | None, reads: Reads,
     wanted = reads.targets >= 0
     kl = jnp.zeros(len(logits))
     if reference is not None:
-        log_p = jax.nn.log_softmax(logits_of(reference))
+        log_p = jax.nn.log_softmax(logits_of(*reference))
         kl = (jnp.exp(log_p) * (log_p - (logits - top - jnp.log(total)))).sum(-1)
     found = Scores(
         logprobs=jnp.where(wanted, jnp.where(jnp.isnan(mean), jnp.nan, chosen - top - jnp.log(total)), 0),
@@ -65,9 +70,7 @@ _read = jax.jit(jax.checkpoint(_add_reads))
 _read_keeping_logits = jax.jit(_add_reads)
 
 
-def read_hidden(
-    ends: Ends, hidden: Array, reference: Array | None, batch: Batch, keep: bool = False
-) -> Scores:
+def read_hidden(ends: Ends, hidden: Array, reference: Reference, batch: Batch, keep: bool = False) -> Scores:
     """Scores from the last hidden states. With `keep`, a backward pass has the logits without recomputing them."""
     rows, width = len(batch.inputs.positions) * batch.inputs.slots, batch.reads[0].targets.shape[-1]
     totals = Scores(*(np.zeros(shape, np.float32) for shape in [(rows, width)] * 2 + [rows] * 2))  # type: ignore[arg-type]
@@ -77,9 +80,9 @@ def read_hidden(
 
 
 def read(
-    network: Network, batch: Batch, reference: Array | None = None, prefix: Sequence[KV] | None = None
+    network: Network, batch: Batch, reference: Reference = None, prefix: Sequence[KV] | None = None
 ) -> Scores:
-    """Scores one batch. `reference` is another network's `hidden_states`, for the KL divergence."""
+    """Scores one batch."""
     return read_hidden(network.ends, hidden_states(network, batch.inputs, prefix), reference, batch)
 
 

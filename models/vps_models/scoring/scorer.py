@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Array
 
 from vps_jax import Patched, VPSConfig, VPSError
+from vps_models.changes.patched import PatchedModel
 from vps_models.decoder.attention import KV, PROMPT
-from vps_models.model import LanguageModel
+from vps_models.model import LanguageModel, frozen
 from vps_models.runtime.network import Network, assemble, for_rows, over_points
-from vps_models.runtime.passes import Inputs, forward, hidden_states
+from vps_models.runtime.passes import Inputs, forward
 from vps_models.runtime.shapes import rows_for
 from vps_models.scoring.packing import pack
 from vps_models.scoring.planning import Group, plan, plan_by_length
-from vps_models.scoring.reading import Scores, read, read_to_differentiate
+from vps_models.scoring.reading import Scores, read, read_to_differentiate, reference_of
 from vps_models.scoring.requests import Request, check_request, make_request
 
 _SHORTEST_OPENING = 64  # a shorter one is not worth its own compilation
@@ -35,7 +36,7 @@ class Scorer:
     """A network on a fixed list of requests. `groups` says which share a call, and `read` makes that call.
 
     Where no token's activations depend on later ones, an opening that all the prompts share, such as few-shot
-    examples, is run once. With `kl`, the baseline runs too, to fill in `Scores.kl`.
+    examples, is run once. The model `against` runs too, without VPS, to fill in `Scores.kl`.
     """
 
     def __init__(
@@ -44,11 +45,13 @@ class Scorer:
         network: Network,
         requests: Sequence[Request],
         batch_size: int | None = None,
+        against: LanguageModel | None = None,
         kl: bool = False,
     ) -> None:
+        against = model if kl else against
         self._model, self._network, self._batch_size = model, network, batch_size
-        self._plain = assemble(model, None) if kl else None
-        shares = network.stats in (None, "token") and not (kl or network.problems)
+        self._plain = against and assemble(against, None)
+        shares = network.stats in (None, "token") and not (against or network.problems)
         self._opening = _opening(requests) if shares else []
         self._requests = [Request(r.prompt[len(self._opening) :], r.continuations) for r in requests]
 
@@ -91,7 +94,7 @@ class Scorer:
     def _read(self, group: Group, apart: bool) -> Scores:
         requests = [self._requests[i] for i in group.indices]
         batch = pack(self._model, requests, group.shape, len(self._opening), apart)
-        reference = None if self._plain is None else hidden_states(self._plain, batch.inputs)
+        reference = reference_of(self._plain, batch)
 
         def run(network: Network, ids: Array, prefix: list[KV] | None) -> Scores:
             return read(network, batch.with_ids(ids), reference, prefix)
@@ -156,22 +159,25 @@ def score(
 
 def scoring_function(
     model: LanguageModel, items: Items, *, batch_size: int | None = None
-) -> Callable[[VPSConfig], list[Array]]:
-    """`score` on these items as a pure function of the config, for `jax.grad` and `jax.vmap`.
+) -> Callable[[VPSConfig | None], list[Array]]:
+    """`score` on these items as a pure function of the config (None for no VPS), for `jax.grad` and `jax.vmap`.
 
     Its blocks are compiled already, so it needs no `jit`. It is a pytree: to use it inside a jitted function, pass
     it as an argument, and the weights stay arguments.
     """
-    requests = make_requests(model, items)
+    requests, patched = make_requests(model, items), model.patch()
+    model = frozen(model)
 
-    def logprobs(vps: Patched, config: VPSConfig) -> list[Array]:
-        if not isinstance(config, VPSConfig):
-            raise VPSError(f"the config is a {type(config).__name__}; give a VPSConfig")
-        network = assemble(model, vps.replace(config=config), transformed=True)
+    def logprobs(vps: PatchedModel, config: VPSConfig | None) -> list[Array]:
+        if not isinstance(config, VPSConfig | None):
+            raise VPSError(f"the config is a {type(config).__name__}; give a VPSConfig, or None for no VPS")
+        network = assemble(
+            model, vps.replace(config=config) if config else vps.without_vps(), transformed=True
+        )
         found: dict[int, Array] = {}
-        for group in (plan_by_length if config.stats == "batch" else plan)(model, requests, batch_size):
+        for group in (plan_by_length if network.stats == "batch" else plan)(model, requests, batch_size):
             rows = logprobs_to_differentiate(model, network, requests, group)
             found |= {i: rows[row, : len(requests[i].continuations)] for row, i in enumerate(group.indices)}
         return [found[i] for i in range(len(requests))]
 
-    return jax.tree_util.Partial(logprobs, model.patch())
+    return jax.tree_util.Partial(logprobs, patched)

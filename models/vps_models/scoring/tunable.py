@@ -8,17 +8,17 @@ import jax
 
 from vps_jax import Patched, VPSConfig
 from vps_jax.integration import anonymous
-from vps_models.decoder.modules import FACTOR
+from vps_models.changes.change import After, Scale
 from vps_models.model import LanguageModel
 from vps_models.runtime.backward import tuned_hidden_states
 from vps_models.runtime.memory import products_fit
 from vps_models.runtime.network import Network, Plain, assemble
-from vps_models.runtime.passes import hidden_states
 from vps_models.runtime.shapes import rows_for
 from vps_models.scoring.packing import pack
 from vps_models.scoring.planning import Group, plan, plan_by_length
-from vps_models.scoring.reading import Scores, read_hidden
+from vps_models.scoring.reading import Scores, read_hidden, reference_of
 from vps_models.scoring.requests import Request
+from vps_models.scoring.scorer import Scorer
 
 _STEP_TOKENS = 384  # the same on every device, so that a recipe means the same everywhere
 _MOST_READS = 192
@@ -28,11 +28,11 @@ Numbers = Mapping[str, Any]  # by the layers' names
 def _tuned(block: Plain | Patched, numbers: tuple[Numbers, Numbers]) -> Plain | Patched:
     gains, scales = numbers
 
-    def leaf(path: Sequence[Any], value: Any) -> Any:
-        keys = [key.key for key in path if isinstance(key, jax.tree_util.DictKey)]
-        return scales.get("/".join(keys[-3:-1]), value) if keys[-1:] == [FACTOR] else value
+    def scaled(path: Sequence[Any], node: Any) -> Any:
+        name = "/".join(key.key for key in path[-3:-1] if isinstance(key, jax.tree_util.DictKey))
+        return node.then(Scale(scales[name])) if isinstance(node, After) and name in scales else node
 
-    block = jax.tree.map_with_path(leaf, block)
+    block = jax.tree.map_with_path(scaled, block, is_leaf=lambda node: isinstance(node, After))
     if isinstance(block, Plain):
         return block
     return dataclasses.replace(block, config=anonymous(block.config, {**block.config.gains, **gains}))
@@ -41,11 +41,11 @@ def _tuned(block: Plain | Patched, numbers: tuple[Numbers, Numbers]) -> Plain | 
 class Tunable:
     """A model, with VPS or without, whose gains and scales are arguments. Only a scaled model has scales.
 
-    Both are given by the layers' full names, and replace those of the config and the model.
+    Both are given by the layers' full names. The gains replace the config's, and the scales multiply the model's.
     """
 
     def __init__(self, model: LanguageModel, config: VPSConfig | None) -> None:
-        self._model = model
+        self._model, self._plain = model, assemble(model, None)
         vps = None if config is None else model.patch(config)
         self._network = assemble(model, vps, transformed=True, backward_only=True)
 
@@ -61,11 +61,30 @@ class Tunable:
         blocks = map(_tuned, self._network.blocks, self._by_block(gains, scales))
         return dataclasses.replace(self._network, blocks=tuple(blocks))
 
+    def read(
+        self,
+        gains: Numbers,
+        scales: Numbers,
+        requests: Sequence[Request],
+        indices: Sequence[int],
+        batch_size: int | None,
+    ) -> list[list[float]]:
+        """The log-probabilities of the requests at `indices`, without a gradient."""
+        scorer = Scorer(self._model, self.network(gains, scales), requests, batch_size)
+        found: dict[int, list[float]] = {}
+        for group in scorer.groups(indices):
+            found |= zip(group.indices, scorer.read(group).logprobs.tolist(), strict=True)
+        return [found[i][: len(requests[i].continuations)] for i in indices]
+
     def steps(
-        self, requests: Sequence[Request], indices: Sequence[int], batch_size: int | None
+        self,
+        requests: Sequence[Request],
+        indices: Sequence[int],
+        batch_size: int | None,
+        by_length: bool = False,
     ) -> list[Group]:
-        """The batches of one pass. Unless `stats=batch` forbids it, each mixes long and short requests."""
-        if self._network.stats == "batch":
+        """The batches of one pass. Unless `by_length` or `stats=batch`, each mixes long and short requests."""
+        if by_length or self._network.stats == "batch":
             return plan_by_length(self._model, requests, batch_size, indices)
         return plan(self._model, requests, batch_size, indices, tokens=_STEP_TOKENS)
 
@@ -75,14 +94,14 @@ class Tunable:
         scales: Numbers,
         requests: Sequence[Request],
         group: Group,
-        against: Network | None = None,
+        kl: bool = False,
     ) -> Scores:
-        """A row for each of the group's requests and then rows of zeros. The KL is from the network `against`."""
+        """A row for each of the group's requests and then rows of zeros. With `kl`, from the model as it was given."""
         shape = group.shape
         roomy = products_fit(self._model, shape.rows * shape.length // rows_for(self._model, 1))
         reads = min(shape.rows * (shape.tail + shape.slots), _MOST_READS) if roomy else None
         batch = pack(self._model, [requests[i] for i in group.indices], shape, reads_at_once=reads)
-        reference = None if against is None else hidden_states(against, batch.inputs)
+        reference = reference_of(self._plain if kl else None, batch)
         hidden = tuned_hidden_states(
             self._network, _tuned, self._by_block(gains, scales), batch.inputs, roomy
         )

@@ -139,7 +139,7 @@ def test_an_unreadable_gold_is_named_before_the_weights_load(tiny_folder, tmp_pa
     model = load_model(tiny_folder)
     with pytest.raises(VPSError, match=r"item 'odd'.*no readable answer"):
         vps_eval.evaluate("gsm8k", model, data=write_lines(tmp_path / "odd.jsonl", lines))
-    assert "variables" not in vars(model)
+    assert "_loaded" not in vars(model)
 
 
 def test_structured_golds_are_asked_for_shown_and_graded(tiny, script, tmp_path):

@@ -172,7 +172,7 @@ def test_bad_requests_are_refused_before_the_weights_load(tiny_folder, call, mes
     model = load_model(tiny_folder)
     with pytest.raises(VPSError, match=message):
         call(model)
-    assert "variables" not in vars(model)
+    assert "_loaded" not in vars(model)
 
 
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])

@@ -15,8 +15,9 @@ from model_cases import (
     in_forms_of,
     with_embedding,
 )
+from tiny_checkpoints import write_checkpoint
 from vps_jax import VPSConfig, VPSError
-from vps_models import generate, score, scoring_function, sweep_score
+from vps_models import generate, load_model, score, scoring_function, sweep_score
 from vps_models.runtime.network import assemble
 from vps_models.scoring import scorer
 from vps_models.scoring.planning import plan, plan_by_length, seat
@@ -101,12 +102,20 @@ def test_a_run_of_many_lengths_compiles_few_blocks(tiny):
     assert 1 <= blocks_in(names) <= 2
 
 
+def test_equal_continuations_have_exactly_equal_scores(tiny):
+    twice = " the light and the heat of the morning"
+    items = [(prompt, [twice, *others[:2], twice]) for prompt, others in ITEMS]
+    found = score(tiny, items, tiny.patch(STRONG))
+    assert all(row[0] == row[3] for row in found)
+    assert_same_scores(
+        [row[:3] for row in found], score(tiny, [(p, c[:3]) for p, c in items], tiny.patch(STRONG))
+    )
+
+
 def test_a_nan_stays_in_its_own_request(tmp_path):
-    model = with_embedding(tmp_path / "model", lambda table: None)
-    params = model.variables["params"]
-    params["lm_head"] = params.get("lm_head", dict(params["embed_tokens"]))
-    object.__setattr__(model.architecture, "tied_embeddings", False)
-    params["embed_tokens"] = {"embedding": params["embed_tokens"]["embedding"].at[7].set(jnp.nan)}
+    model = load_model(write_checkpoint(tmp_path / "model", tie_word_embeddings=False))
+    table = model.variables["params"]["embed_tokens"]["embedding"]
+    model = model.edited({"embed_tokens/embedding": table.at[7].set(jnp.nan)})
     requests = [Request([1, 2, 3], [[4, 5]]), Request([1, 7, 3], [[4, 5]]), Request([2, 3], [[4, 5]])]
     found = flat(row[:1] for row in logprobs(model, requests, None))
     assert np.isnan(found).tolist() == [False, True, False]

@@ -42,6 +42,16 @@ def test_the_gradient_is_the_same_with_little_memory_and_close_in_bfloat16(tiny,
     np.testing.assert_allclose(jax.grad(total)(point), gradient, atol=1e-4)
 
 
+def test_tuned_scales_multiply_the_models_own_and_follow_its_hooks(tiny):
+    model, requests = tiny.scaled({QUERY: 2}).hooked({UP: lambda x, y: y + 1}), make_requests(tiny, ITEMS)
+    tunable, scales = Tunable(model.scaled({UP: 1.0}), None), {UP: 1.3, QUERY: 0.6}
+    expected = score(model.scaled(scales), ITEMS)
+    np.testing.assert_allclose(tunable.read({}, scales, requests, [1, 0], None), expected[::-1], atol=1e-4)
+    (group,) = tunable.steps(requests, range(2), None, by_length=True)
+    still, moved = (tunable.scores({}, own, requests, group, kl=True).kl.sum() for own in ({}, scales))
+    assert abs(still) < 1e-4 and moved > 0.01
+
+
 def test_a_config_in_place_of_a_patched_model_is_refused(tiny):
     with pytest.raises(VPSError, match=r"model\.patch"):
         score(tiny, ITEMS, VPSConfig())

@@ -1,0 +1,121 @@
+"""A user's hook, traced once when it is given.
+
+From then on it is a program and some arrays. A variable that it read may be reassigned or mutated without
+effect, and its identity is that of what it computes, through whatever globals and helpers.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, Float
+
+from vps_jax import VPSError
+
+_NUMBERS = (jax.Array, np.ndarray, np.generic, float)
+
+
+def digest_of(text: str, arrays: Iterable[Any]) -> str | None:
+    """SHA-256 of a text and of every byte of some arrays, or None if one is traced."""
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        if isinstance(array, jax.core.Tracer):
+            return None
+        is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+        values = np.asarray(jax.random.key_data(array) if is_key else array)
+        digest.update(f"{values.dtype}{values.shape}".encode() + values.tobytes())
+    return digest.hexdigest()
+
+
+def own_copy(array: Any, dtype: Any = None) -> Array:
+    """A JAX array that shares no memory with a NumPy array, which its owner may mutate."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array if isinstance(array, jax.Array | float) else np.array(array), dtype)
+
+
+def _constants(node: Any) -> Iterator[Any]:
+    """The numbers inside a program, which its text leaves out or rounds."""
+    if isinstance(node, Literal):
+        yield node.val
+    elif isinstance(node, Jaxpr | ClosedJaxpr):
+        yield from getattr(node, "consts", ())
+        yield from _constants([[*step.invars, *step.params.values()] for step in node.eqns])
+        yield from _constants(getattr(node, "jaxpr", node).outvars)
+    elif isinstance(node, list | tuple):
+        for member in node:
+            yield from _constants(member)
+
+
+class _Program:
+    """Equal programs share a compilation. One that calls back into Python has no digest, and equals no other."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self._jaxpr, parts = jaxpr, [jaxpr]
+        if "custom_" in str(jaxpr) and "callback" not in str(jaxpr):  # the text only names a derivative
+            *arrays, x, y = (jnp.zeros(v.aval.shape, v.aval.dtype) for v in jaxpr.constvars + jaxpr.invars)
+            parts.append(jax.make_jaxpr(lambda: jax.vjp(lambda x, y: self(arrays, x, y), x, y)[1](y))())
+        text = "".join(part.pretty_print(use_color=False) for part in parts)
+        self.digest = None if "callback" in text or " at 0x" in text else digest_of(text, _constants(parts))
+
+    def __call__(self, arrays: Any, x: Array, y: Array) -> Array:
+        count = len(self._jaxpr.constvars)
+        return jax.core.eval_jaxpr(self._jaxpr, arrays[:count], *arrays[count:], x, y)[0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and (self.digest or id(self)) == (other.digest or id(other))
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+
+@struct.dataclass
+class Hook:
+    """`arrays` are those that the function captured, then those bound to it."""
+
+    arrays: tuple[Array, ...]
+    program: _Program = struct.field(pytree_node=False)
+
+    @property
+    def digest(self) -> str | None:
+        return self.program.digest and digest_of(self.program.digest, self.arrays)
+
+    def __call__(self, x: Float[Array, "B T in"], y: Float[Array, "B T out"], bias: Any) -> Array:
+        return jax.vmap(jax.vmap(lambda x, y: self.program(self.arrays, x, y)))(x, y)
+
+
+def trace_hook(name: str, function: Callable[..., Any], widths: tuple[int, int]) -> Hook:
+    """Checks a hook on float32 vectors of these widths, without computing anything."""
+    what = f"the hook on {name}"
+    if not callable(function):
+        raise VPSError(f"{what} is a {type(function).__name__}; give a function, such as lambda x, y: y + v")
+    leaves, structure = jax.tree.flatten(function)
+    bound = {i: own_copy(a) for i, a in enumerate(leaves) if isinstance(a, _NUMBERS)}
+
+    def call(bound: dict[int, Array], x: Array, y: Array) -> Array:
+        found = structure.unflatten(bound.get(i, leaf) for i, leaf in enumerate(leaves))(x, y)
+        if not isinstance(found, jax.Array | np.ndarray):
+            raise VPSError(f"{what} returned {type(found).__name__}; return the new output, one array")
+        if found.shape != y.shape or not jnp.issubdtype(found.dtype, jnp.floating):
+            raise VPSError(
+                f"{what} returned {found.dtype} of shape {found.shape}; return floats of shape {y.shape}"
+            )
+        return jnp.asarray(found, jnp.float32)
+
+    try:
+        # A jitted helper would answer from its cache, with the values that its globals once had.
+        with jax.disable_jit(), jax.default_matmul_precision("highest"):
+            traced = jax.make_jaxpr(call)(bound, *(jax.ShapeDtypeStruct((n,), jnp.float32) for n in widths))
+        return Hook((*map(own_copy, traced.consts), *bound.values()), _Program(traced.jaxpr))
+    except VPSError:
+        raise
+    except Exception as error:  # the user's function may raise anything
+        reason = str(error).partition("\n")[0]
+        raise VPSError(
+            f"{what} raised {type(error).__name__}: {reason}; give a pure JAX function of one token's "
+            f"input and output, which have the shapes ({widths[0]},) and ({widths[1]},)"
+        ) from error
