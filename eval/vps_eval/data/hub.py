@@ -2,40 +2,31 @@
 
 import contextlib
 import json
-import os
-import re
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import huggingface_hub
+from huggingface_hub import constants, errors
+
 from vps_eval.data.hub_splits import CARD, data_files, is_whole, names_in, split_files
 from vps_jax import VPSError
 
-_HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
-_FILE_ENDING = re.compile(r"\.[a-z]\w{0,7}$", re.IGNORECASE)
 # The hub keeps a Parquet copy of a dataset here. It stands in for a loading script, which is never run.
 _CONVERTED = "refs/convert/parquet"
 _RETRY_SECONDS = (1, 2, 4)
+# HTTPError is the base class of the hub's HTTP client; RuntimeError is how its Xet client fails.
+_FAILURES = (OSError, errors.HTTPError, RuntimeError)
 # How the client fails on a proxy's page in place of the hub's JSON.
 _NOT_THE_HUB = (ValueError, TypeError, KeyError)
-
-
-def is_hub_id(path: str | Path | None) -> bool:
-    """Whether `path` names a hub dataset: "owner/name", with no file ending and no local folder "owner"."""
-    name = path.as_posix() if isinstance(path, Path) else path or ""
-    return (
-        bool(_HUB_ID.fullmatch(name))
-        and not _FILE_ENDING.search(name)
-        and not os.path.isdir(Path(name).parent)
-    )
 
 
 def hub_files(repository: str, split: str, subset: str | None) -> Iterator[Path]:
     """The files of one split, each downloaded when it is reached, unless the hub's cache has it."""
     try:
         revision, commit, names = _listing(repository)
-    except _failures(*_NOT_THE_HUB) as error:
+    except (*_FAILURES, *_NOT_THE_HUB) as error:
         if not (cached := _cached(repository, split, subset)):
             raise _explain(repository, "the whole of that split", error, "no such file here, and ") from error
         yield from cached
@@ -50,8 +41,6 @@ def hub_files(repository: str, split: str, subset: str | None) -> Iterator[Path]
 
 def _listing(repository: str) -> tuple[str | None, str, list[str]]:
     """The revision to read, its commit, and its files."""
-    from huggingface_hub import errors
-
     revision, info = None, _info(repository, None)
     names = [file.rfilename for file in info.siblings or []]
     if f"{repository.partition('/')[2]}.py" in names or all(n.endswith(".txt") for n in data_files(names)):
@@ -64,12 +53,10 @@ def _listing(repository: str) -> tuple[str | None, str, list[str]]:
 
 
 def _info(repository: str, revision: str | None) -> Any:
-    import huggingface_hub
-
     for seconds in _RETRY_SECONDS:
         try:
             return huggingface_hub.dataset_info(repository, revision=revision, timeout=10)
-        except huggingface_hub.errors.HfHubHTTPError as error:
+        except errors.HfHubHTTPError as error:
             if _status(error) not in (429, 500, 502, 503, 504):
                 raise
             time.sleep(seconds)
@@ -77,8 +64,6 @@ def _info(repository: str, revision: str | None) -> Any:
 
 
 def _cache(repository: str) -> Path:
-    from huggingface_hub import constants
-
     return Path(constants.HF_HUB_CACHE, f"datasets--{repository.replace('/', '--')}")
 
 
@@ -102,19 +87,10 @@ def _cached(repository: str, split: str, subset: str | None) -> list[Path]:
 
 
 def _download(repository: str, name: str, revision: str | None = None) -> Path:
-    import huggingface_hub
-
     try:
         return Path(huggingface_hub.hf_hub_download(repository, name, repo_type="dataset", revision=revision))
-    except _failures() as error:
+    except _FAILURES as error:
         raise _explain(repository, name, error) from error
-
-
-def _failures(*others: type[Exception]) -> tuple[type[Exception], ...]:
-    from huggingface_hub import errors
-
-    # HTTPError is the base class of the hub's HTTP client; RuntimeError is how its Xet client fails.
-    return OSError, errors.HTTPError, RuntimeError, *others
 
 
 def _status(error: BaseException | None) -> int | None:
@@ -122,8 +98,6 @@ def _status(error: BaseException | None) -> int | None:
 
 
 def _explain(repository: str, what: str, error: Exception, preface: str = "") -> VPSError:
-    from huggingface_hub import constants, errors
-
     reason = str(error).strip().partition("\n")[0] or type(error).__name__
     if isinstance(error, errors.GatedRepoError):
         problem = "the dataset is gated; accept its terms on its hub page and run `hf auth login`"
@@ -135,7 +109,7 @@ def _explain(repository: str, what: str, error: Exception, preface: str = "") ->
         problem = "the hub is limiting requests (HTTP 429); wait a few minutes, run `hf auth login`"
     elif isinstance(error, errors.LocalEntryNotFoundError):
         problem = f"{preface}{what} is not in the cache and the hub cannot be reached; check the network"
-    elif isinstance(error, _failures()):
+    elif isinstance(error, _FAILURES):
         problem = f"{preface}cannot download {what} ({reason}); try again"
     else:
         problem = f"{preface}the reply did not come from the hub; check the proxy and HF_ENDPOINT"

@@ -7,6 +7,9 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import yaml
+from huggingface_hub import metadata_load
+
 from vps_eval.data.row import listed, one_of
 from vps_jax import VPSError
 
@@ -92,9 +95,6 @@ def _split(dataset: str, splits: list[str], asked: str, literal: bool) -> str:
 
 
 def _configs(card: Path | None) -> dict[str, dict[str, Any]]:
-    import yaml
-    from huggingface_hub import metadata_load
-
     try:
         configs = (metadata_load(card) or {}).get("configs") if card and card.is_file() else None
     except (ValueError, yaml.YAMLError) as error:

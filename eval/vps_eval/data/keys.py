@@ -4,9 +4,8 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import product
-from operator import contains
+from functools import cached_property, partial
+from itertools import product, starmap
 from string import ascii_uppercase as LETTERS
 
 from vps_eval.data.choices import Choices
@@ -15,6 +14,7 @@ from vps_eval.data.row import Names, Row, quoted
 _DECORATED = re.compile(r"(?:(?:choice|option) )?\(?(\w+)(?:\.0|[.):])?", re.IGNORECASE)
 _WITH_TEXT = re.compile(r"\(?([A-Za-z]) ?[.):]\s*(.+)", re.DOTALL)
 _NUMBER = re.compile(r"\d{1,99}")
+_BASES = (None, 0, 1)
 _REMEDY = "pass --answer-base 0 or --answer-base 1"
 
 
@@ -52,8 +52,11 @@ class Key:
     def counted_from(self, base: int) -> set[int]:
         return {int(self.label) - base} & set(range(len(self.choices.texts)))
 
-    def by_label(self) -> int | None:
-        return self.labels.index(self.label) if self.label in self.labels else None
+    def read_as(self, base: int | None) -> set[int]:
+        """The choice that it names as a position counted from `base`, or as a label if that is None."""
+        if base is None:
+            return {i for i, label in enumerate(self.labels) if label == self.label}
+        return self.counted_from(base) if self.is_number else set()
 
     def by_text(self) -> set[int]:
         texts = [*enumerate(self.choices.written), *enumerate(self.choices.texts)]
@@ -66,25 +69,29 @@ def settled(keys: list[Key], names: Names) -> list[Key]:
 
     A second field of `names` shows that by pointing at those texts, as MedQA's `answer_idx` does.
     """
-    pointers = [[_pointed(key, name, base) for key in keys] for name, base in product(names, (None, 0, 1))]
-    texts, labels = [key.by_text() for key in keys], [{key.by_label()} - {None} for key in keys]
-    best = max(pointers, key=lambda pointed: sum(map(contains, texts, pointed)))
-    as_labels = max(sum(map(contains, labels, pointed)) for pointed in pointers)
-    if sum(map(contains, texts, best)) > max(as_labels, len(keys) / 2):
-        return [replace(key, is_text=True, pointed=at) for key, at in zip(keys, best, strict=True)]
-    letters = [key for key in keys if key.label in key.labels and not key.label.isdecimal()]
-    if any(map(_is_spelled_out, keys)) and all(key.by_text() for key in letters):
+    others = [
+        [set() if name in key.row.read else _second(key, name).read_as(base) for key in keys]
+        for name, base in product(names, _BASES)
+    ]
+
+    def agreement(one: list[set[int]], other: list[set[int]]) -> int:
+        return sum(bool(a & b) for a, b in zip(one, other, strict=True))
+
+    texts, positions = [key.by_text() for key in keys], [[key.read_as(b) for key in keys] for b in _BASES]
+    best = max(others, key=partial(agreement, texts))
+    if agreement(texts, best) > max(len(keys) / 2, *starmap(agreement, product(positions, others))):
+        return [
+            replace(key, is_text=True, pointed=min(at, default=None))
+            for key, at in zip(keys, best, strict=True)
+        ]
+    letters = [key for key in keys if key.read_as(None) and key.label.isalpha()]
+    if sum(map(_is_spelled_out, keys)) >= len(letters) and all(key.by_text() for key in letters):
         return [replace(key, is_text=True) if key.label.isalpha() and key.by_text() else key for key in keys]
     return keys
 
 
-def _pointed(key: Key, name: str, base: int | None) -> int | None:
-    if name in key.row.read:
-        return None
-    other = replace(key, written=str(key.row.fields.get(name)).strip())
-    if base is None:
-        return other.by_label()
-    return min(other.counted_from(base), default=None) if other.is_number else None
+def _second(key: Key, name: str) -> Key:
+    return replace(key, written=str(key.row.fields.get(name)).strip())
 
 
 def _is_spelled_out(key: Key) -> bool:
@@ -110,8 +117,8 @@ def _read_name(key: Key) -> int:
                 f"the answer {quoted(key.written)} is not the choice that its index names; fix one"
             )
         return _only(key, meant) if key.pointed is None else key.pointed
-    if key.label in key.labels:
-        return key.labels.index(key.label)
+    if labelled := key.read_as(None):
+        return min(labelled)
     letters = list(LETTERS[: len(key.labels)])
     if key.label in letters and all(map(str.isdecimal, key.labels)):
         return letters.index(key.label)

@@ -1,6 +1,6 @@
 """From a file or a hub dataset to checked questions."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -80,16 +80,15 @@ def _questions(
 ) -> list[Question]:
     left_out = LeftOut(len(rows))
     doubtful: list[Row] = []
-    found: Iterable[Item]
     if kind == "choices":
-        found, limit_checked = choice_items(rows, layout, base, left_out), None
+        found = choice_items(rows, layout, base, left_out)
     else:
-        found, limit_checked = left_out.readable(partial(free_item, layout, doubtful), rows), limit
+        found = left_out.readable(partial(free_item, layout, doubtful), rows)
     items = []
     for item in left_out.readable(_checked, found):
         items.append(item)
         # Reading a formula takes time, so it stops early, unless most golds so far are unreadable.
-        if limit_checked and len(items) >= max(limit_checked, len(left_out.faults)):
+        if kind != "choices" and limit and len(items) >= max(limit, len(left_out.faults)):
             break
     left_out.warn(len(items))
     warn_of(doubtful, "{:,} of the solutions box more than one answer, or mark none; check their golds")

@@ -57,8 +57,8 @@ def listed(value: Any) -> list[Any]:
 def one_of(known: Iterable[str], asked: str, problem: str) -> str:
     """The known name that was asked for, in any case."""
     names = list(known)
-    for name in (asked, *names):
-        if name in names and name.lower() == asked.lower():
+    for name in [asked] if asked in names else names:
+        if name.lower() == asked.lower():
             return name
     raise VPSError(f"{problem} {asked!r}; {suggestion(asked, names)}")
 

@@ -106,6 +106,8 @@ def test_an_index_settles_what_a_text_cannot(read):
 def test_a_label_that_agrees_with_its_index_stays_a_label(read):
     rows = [row | {"answer_index": 1} for row in listed(["B"], ["B", "A", "O"]) + listed(["B"], ORGANS)]
     assert [golds(read("arc", some)) for some in (rows, rows[:1])] == ["BB", "B"]
+    position = listed([1], ["1", "3", "2"])[0] | {"answer_index": 1}
+    assert golds(read("arc", [position], answer_base=0)) == "B"
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,8 @@ def test_which_sheet_is_read(read):
     with pytest.warns(UserWarning, match="only the sheet 'S1' is read, not .'S2'"):
         assert read("gsm8k", workbook(*sheets)) == [Question("gsm8k-1", "q", "1")]
 
+    assert read("gsm8k", workbook(*sheets), sheet="s2")[0].answer == "2"
+
     def hide(sheet):
         sheet.sheet_state = "hidden"
 
