@@ -9,6 +9,7 @@ from itertools import product, starmap
 from string import ascii_uppercase as LETTERS
 
 from vps_eval.data.choices import Choices
+from vps_eval.data.left_out import warn_of
 from vps_eval.data.row import Names, Row, quoted
 
 _DECORATED = re.compile(r"(?:(?:choice|option) )?\(?(\w+)(?:\.0|[.):])?", re.IGNORECASE)
@@ -86,6 +87,8 @@ def settled(keys: list[Key], names: Names) -> list[Key]:
         ]
     letters = [key for key in keys if key.read_as(None) and key.label.isalpha()]
     if sum(map(_is_spelled_out, keys)) >= len(letters) and all(key.by_text() for key in letters):
+        if changed := [key.row for key in letters if not key.read_as(None) & key.by_text()]:
+            warn_of(changed, "{:,} answers of one letter are read as the texts of choices, as the others are")
         return [replace(key, is_text=True) if key.label.isalpha() and key.by_text() else key for key in keys]
     return keys
 

@@ -88,10 +88,12 @@ VITAMINS, ORGANS = ["K", "A", "D"], ["lung", "skin", "heart"]
 
 
 @pytest.mark.parametrize(
-    ("name", "indices"), [("answer_idx", "BC"), ("answer_index", [1, 2]), ("label", [2, 3]), ("note", "??")]
+    ("name", "indices"), [("answer_idx", "BC"), ("answer_index", [1, 2]), ("label", [2, 3])]
 )
 def test_an_answers_text_is_not_taken_for_a_label(read, name, indices):
     rows = listed(["A"], VITAMINS) + listed(["heart"], ORGANS)
+    with pytest.warns(UserWarning, match="line 1: 1 answers of one letter are read as the texts"):
+        assert golds(read("arc", rows)) == "BC"
     rows = [row | {name: index} for row, index in zip(rows, indices, strict=True)]
     assert golds(read("arc", rows)) == "BC"
 
