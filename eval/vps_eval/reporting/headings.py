@@ -9,6 +9,7 @@ from vps_eval.statistics.attribution import FITTED_RANDOM, FITTED_SCALE, LENGTH_
 from vps_eval.statistics.verdict import Summary
 from vps_eval.statistics.wording import arm_label, listed
 
+_FITTED = {"vps": ["gains"], "scale": ["scales"], "both": ["gains", "scales"]}
 _NAMED = 4  # arms or differences, beyond which a heading only counts them
 
 
@@ -59,14 +60,12 @@ def _only_vps(summary: Summary, names: Sequence[str]) -> bool:
 def _treatment(summary: Summary, name: str) -> str:
     changes, with_vps = changes_of(summary, name), uses_vps(summary, name)
     if "calibration" in summary:  # such a run stores the settings that the fit began with
-        parts = ["gains"] * with_vps + ["scales"] * (
-            not with_vps or summary["calibration"].get("kind") == "both"
-        )
+        parts = _FITTED[summary["calibration"].get("kind", "vps" if with_vps else "scale")]
         changes = {"fitted": f"fitted {listed(parts)}"} | {k: v for k, v in changes.items() if k not in parts}
     if not with_vps:
         return listed(list(changes.values())) or "no change"
-    others = changes.pop("changes", None)
-    return f"{f'{others}, and ' if others else ''}VPS with {listed(list(changes.values())) or 'the default settings'}"
+    others = f"{changes.pop('changes')}, and " if "changes" in changes else ""
+    return f"{others}VPS with {listed(list(changes.values())) or 'the default settings'}"
 
 
 def tried_on(summary: Summary) -> str:

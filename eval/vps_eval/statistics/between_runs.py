@@ -4,11 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from vps_eval.data import Question
 from vps_eval.statistics.attribution import standing
-from vps_eval.statistics.caveats import warnings_for
-from vps_eval.statistics.comparisons import compare_arms, correct_family
 from vps_eval.statistics.metrics import Metric, primary
-from vps_eval.statistics.summary import ArmInfo, by_arm, describe, distinct
-from vps_eval.statistics.verdict import Summary, is_text, too_short
+from vps_eval.statistics.summary import ArmInfo, tabulate
+from vps_eval.statistics.verdict import Summary, is_text, other_metric, too_short
 from vps_eval.statistics.wording import amount, arm_label, interval_text, p_text
 from vps_eval.storage.run_format import Record
 
@@ -20,18 +18,8 @@ def summarize_pairs(
 ) -> Summary:
     """A summary with no baseline, whose pairs are one family. Each pair has its own metrics."""
     metrics = {arm.name: own for pair, own in pairs.items() for arm in pair}
-    arms = [arm for pair in pairs for arm in pair]
-    by_id, copies = distinct(questions, metrics[arms[0].name][0])
-    recorded, scored = by_arm(by_id, records, arms)
-    summary = describe(by_id, copies, recorded, scored, arms, metrics)
-    compared = [(a, b) for a, b in pairs if scored[a.name].keys() & scored[b.name].keys()]
-    for a, b in compared:
-        comparison = compare_arms(scored[b.name], scored[a.name], by_id, pairs[a, b], len(compared))
-        if summary["chance"] is None:
-            comparison["kl"] = None  # a reply's record holds the KL from its own run's baseline
-        summary["arms"][b.name]["versus"][a.name] = {"oracle": a.oracle or b.oracle, **comparison}
-    correct_family([summary["arms"][b.name]["versus"][a.name] for a, b in compared], summary["metrics"])
-    summary["warnings"] = warnings_for(summary, by_id, recorded)
+    arms, family = [arm for pair in pairs for arm in pair], [(b.name, a.name) for a, b in pairs]
+    summary = tabulate(questions, records, arms, metrics, [family])
     summary["outcome"], summary["verdict"] = _verdict(summary)
     return summary
 
@@ -54,7 +42,8 @@ def _verdict(summary: Summary) -> tuple[str, str]:
     )
     if not test["interval"]:
         return "too_short", too_short(largest)
-    largest += f" ({interval_text(metric, test)}, corrected p {p_text(test['p_holm'])})."
+    largest += f" ({interval_text(metric, test)}, corrected p {p_text(test['p_holm'])})"
+    largest = ". ".join([largest, *other_metric(summary, {name: found for name, _, found in tests})]) + "."
     if clear:
         count = f"{len(clear)} of {len(tests)}"
         return "differ", f"The runs differ measurably in {count} pairs of arms: {largest}"

@@ -1,16 +1,12 @@
 """Warnings about a run: reasons why its figures may not mean what they seem to."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from vps_eval.data import Question
 from vps_eval.statistics.verdict import Summary, is_text, overlooked
 from vps_eval.statistics.wording import amount, arm_label
-
-if TYPE_CHECKING:
-    from vps_eval.data import Question
 
 _ONE_OPTION_SHARE = 0.75
 _ONE_OPTION_ITEMS = 10
@@ -41,7 +37,7 @@ def warnings_for(
             findings += [
                 f"{metric.label} changed measurably ({amount(metric, test)}), "
                 f"but only {arm['primary_metric']} decides the outcome"
-                for metric, test in overlooked(summary, name)
+                for metric, test in overlooked(summary, arm["versus"].get(summary["baseline"], {}))
             ]
         for finding in findings:
             concerned[finding].append(name)

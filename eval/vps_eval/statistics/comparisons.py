@@ -1,20 +1,16 @@
 """One arm against another on the items that both answered, and the correction for a family of such tests."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from vps_eval.data import Question
 from vps_eval.statistics import paired
 from vps_eval.statistics.metrics import ACC_FITTED, Metric
 from vps_eval.statistics.perplexity import loss_change
-
-if TYPE_CHECKING:
-    from vps_eval.data import Question
-    from vps_eval.storage.run_format import Record
+from vps_eval.storage.run_format import Record
 
 GOLD_MEASURES = ("gold_logprob", "gold_logprob_normalised")
 _ROUNDING = 1e-4  # nats in an answer

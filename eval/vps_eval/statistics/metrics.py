@@ -1,7 +1,7 @@
 """What a task measures. A summary records the declaration, so that reading one needs no task."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 
@@ -21,7 +21,7 @@ class Metric:
     name: str
     key: str
     kind: Literal["share", "loss"] = "share"
-    meaning: str = ""
+    meaning: str = field(default="", compare=False)
     answer: str = "prediction"
 
     @property

@@ -1,22 +1,18 @@
 """The figures of a text: each arm's perplexity, and the paired change in nats per token."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from vps_eval.data import Question
 from vps_eval.statistics.metrics import Metric
 from vps_eval.statistics.paired import t_test
+from vps_eval.storage.run_format import Record
 from vps_jax import VPSError
-
-if TYPE_CHECKING:
-    from vps_eval.data import Question
-    from vps_eval.storage.run_format import Record
 
 FEWEST_PASSAGES = 8
 _ROUNDING = 1e-5  # nats per token

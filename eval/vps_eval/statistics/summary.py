@@ -1,28 +1,24 @@
 """From per-item records to the contents of summary.json; docs/statistics.md lists the keys."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from vps_eval.data import Question
 from vps_eval.statistics import paired
 from vps_eval.statistics.caveats import warnings_for
 from vps_eval.statistics.comparisons import at_fitted_exponent, compare_arms, correct_family
 from vps_eval.statistics.metrics import ACC_FITTED, Metric
 from vps_eval.statistics.perplexity import text_figures
 from vps_eval.statistics.verdict import Summary, judge
+from vps_eval.storage.run_format import Record
 from vps_jax import VPSError
 from vps_jax.errors import suggestion
 
-if TYPE_CHECKING:
-    from vps_eval.data import Question
-    from vps_eval.storage.run_format import Record
-
-ByArm = dict[str, dict[str, "Record"]]
+_TESTED = ("treatment", "control")
 _ONLY_IF_SET = ("control_of", "fitted", "fitted_baseline", "left_out")
 
 
@@ -74,109 +70,102 @@ def summarize(
     subset of a run can be summarised. With `rivals`, each treatment is also tested against those after it.
     `left_out` has the ids of items that are not among the questions because every treatment has seen them.
     """
-    baseline, (by_id, copies) = _baseline_of(arms), distinct(questions, metrics[0])
-    recorded, scored = by_arm(by_id, records, arms)
-    # A length control is its own fitted baseline.
-    fitted = {
-        name: a.fitted_baseline for a in arms if a.fitted_baseline for name in (a.name, a.fitted_baseline)
-    }
+    baseline, records, fitted = _baseline_of(arms), list(records), _fitted_baselines(arms)
     own = {arm.name: [ACC_FITTED] * (arm.name in fitted) + list(metrics) for arm in arms}
-    if fitted and all(ACC_FITTED.key in record for record in scored[baseline].values()):
-        unfitted = any(arm.role == "treatment" and arm.name not in fitted for arm in arms)
-        own[baseline] = [*metrics, ACC_FITTED] if unfitted else [ACC_FITTED, *metrics]
-    summary = describe(by_id, copies, recorded, scored, arms, own)
-    summary["baseline"], entries = baseline, summary["arms"]
-    treatments, controls = ([n for n in scored if entries[n]["role"] == r] for r in ("treatment", "control"))
-    for family in (
-        [(name, baseline) for name in treatments + controls],
-        [(n, c) for n in treatments for c in controls if entries[c].get("control_of", n) == n],
-        list(combinations(treatments, 2)) if rivals else [],
-    ):
-        sides = {(name, other): scored[other] for name, other in family}
-        for name in fitted.keys() & {name for name, other in family if other == baseline}:
-            sides[name, baseline] = at_fitted_exponent(scored[baseline], scored[fitted[name]])
-        pairs = [(name, other) for name, other in family if scored[name].keys() & sides[name, other].keys()]
-        for name, other in pairs:
-            shared = [metric for metric in own[name] if other == baseline or metric in own[other]]
-            comparison = compare_arms(scored[name], sides[name, other], by_id, shared, len(pairs))
-            if other != baseline:
-                del comparison["kl"]  # Generation records hold the KL from the baseline only.
-            oracle = entries[name]["oracle"] or entries[other]["oracle"]
-            entries[name]["versus"][other] = {"oracle": oracle, **comparison}
-        correct_family([entries[name]["versus"][other] for name, other in pairs], summary["metrics"])
-
-    if left_out:
-        summary["left_out"] = list(left_out)
-    summary["warnings"] = warnings_for(summary, by_id, recorded)
+    ids = {question.id for question in questions}
+    plain = [r for r in records if r["arm"] == baseline and r["id"] in ids and not r.get("error")]
+    treatments, controls = ([a for a in arms if a.role == role and not a.same_as] for role in _TESTED)
+    if fitted and all(ACC_FITTED.key in record for record in plain):
+        first = all(arm.name in fitted for arm in treatments)
+        own[baseline] = [ACC_FITTED, *metrics] if first else [*metrics, ACC_FITTED]
+    families = [
+        [(arm.name, baseline) for arm in treatments + controls],
+        [(arm.name, c.name) for arm in treatments for c in controls if c.control_of in (None, arm.name)],
+        [(a.name, b.name) for a, b in combinations(treatments, 2) if rivals],
+    ]
+    summary = tabulate(questions, records, arms, own, families, baseline, left_out)
     return summary | judge(summary)
 
 
-def distinct(questions: Sequence[Question], metric: Metric) -> tuple[dict[str, Question], list[str]]:
-    """The questions that count, by id, and the ids of their copies. Neither depends on the order given.
+def tabulate(
+    questions: Sequence[Question],
+    records: Iterable[Record],
+    arms: Sequence[ArmInfo],
+    metrics: Mapping[str, Sequence[Metric]],
+    families: Sequence[Sequence[tuple[str, str]]],
+    baseline: str | None = None,
+    left_out: Sequence[str] = (),
+) -> Summary:
+    """A summary but for its verdict. `metrics` has each arm's own, and a family has pairs of arms to compare."""
+    # The run's primary metric is the first that all of its treatments have.
+    leading = min([metrics[a.name] for a in arms if a.role == "treatment"] or metrics.values(), key=len)
+    every = list(dict.fromkeys(metric for own in (leading, *metrics.values()) for metric in own))
+    by_id, found = _distinct(questions, every[0]), {(r["arm"], r["id"]): r for r in records}
+    oracles, fitted = {arm.name for arm in arms if arm.oracle}, _fitted_baselines(arms)
+    entries: dict[str, dict[str, Any]] = {}
+    recorded, scored = {}, {}
+    for arm in arms:
+        facts = asdict(arm) | {"oracle": bool({arm.name, arm.same_as} & oracles)}
+        facts["left_out"] = sorted(arm.left_out & by_id.keys())
+        entries[arm.name] = {
+            key: list(value) if isinstance(value, tuple) else value
+            for key, value in facts.items()
+            if key != "name" and (value or key not in _ONLY_IF_SET)
+        } | {"versus": {}}
+        if arm.same_as is None:
+            asked = [i for i in by_id if i not in arm.left_out]
+            recorded[arm.name] = own = {i: found[arm.name, i] for i in asked if (arm.name, i) in found}
+            scored[arm.name] = {i: record for i, record in own.items() if not record.get("error")}
+            entries[arm.name] |= _figures(scored[arm.name], metrics[arm.name])
+            entries[arm.name] |= {
+                "errors": len(own) - len(scored[arm.name]),
+                "missing": len(asked) - len(own),
+            }
+
+    for family in families:
+        sides = {(name, other): scored[other] for name, other in family}
+        for name, other in family:
+            if other == baseline and name in fitted:
+                sides[name, other] = at_fitted_exponent(scored[other], scored[fitted[name]])
+        pairs = [(name, other) for name, other in family if scored[name].keys() & sides[name, other].keys()]
+        for name, other in pairs:
+            shared = [metric for metric in metrics[name] if other == baseline or metric in metrics[other]]
+            comparison = compare_arms(scored[name], sides[name, other], by_id, shared, len(pairs))
+            if other != baseline and (baseline or not comparison["gold_logprob_normalised"]):
+                comparison["kl"] = None  # a reply's record holds the KL from its own run's baseline
+            entries[name]["versus"][other] = {"oracle": bool({name, other} & oracles), **comparison}
+        correct_family([entries[name]["versus"][other] for name, other in pairs], [m.name for m in every])
+
+    guesses = [1 / len(question.choices) for question in by_id.values() if question.choices]
+    uncounted = {"left_out": list(left_out), "copies": sorted({q.id for q in questions} - by_id.keys())}
+    summary = {
+        "items": len(by_id),
+        "metrics": [metric.name for metric in every],
+        "primary_metric": every[0].name,
+        "declared": {m.name: {k: v for k, v in asdict(m).items() if k != "name"} for m in every},
+        "chance": float(np.mean(guesses)) if guesses else None,
+        "baseline": baseline,
+        "arms": entries,
+        **{key: ids for key, ids in uncounted.items() if ids},
+    }
+    return summary | {"warnings": warnings_for(summary, by_id, recorded)}
+
+
+def _distinct(questions: Sequence[Question], metric: Metric) -> dict[str, Question]:
+    """One of each question's copies, by id, in an order that depends on their content alone.
 
     A perplexity is of the whole text, so there all count, and the test of a loss merges the copies.
     """
     kept: dict[str, Question] = {}
     for question in sorted(questions, key=lambda q: (q.text, q.choices, q.answer, len(q.id), q.id)):
         kept.setdefault(question.digest if metric.kind == "share" else question.id, question)
-    by_id = {question.id: question for question in kept.values()}
-    return by_id, sorted({question.id for question in questions} - by_id.keys())
+    return {question.id: question for question in kept.values()}
 
 
-def by_arm(
-    questions: Mapping[str, Question], records: Iterable[Record], arms: Sequence[ArmInfo]
-) -> tuple[ByArm, ByArm]:
-    """The records of each arm that ran, and those of them without an error."""
-    found = {(record["arm"], record["id"]): record for record in records}
-    # In the questions' order, so that no sum depends on the order in which batches finished.
-    recorded = {
-        arm.name: {
-            i: found[arm.name, i] for i in questions if (arm.name, i) in found and i not in arm.left_out
-        }
-        for arm in arms
-        if arm.same_as is None
-    }
-    return recorded, {
-        name: {i: r for i, r in own.items() if not r.get("error")} for name, own in recorded.items()
-    }
-
-
-def describe(
-    questions: Mapping[str, Question],
-    copies: list[str],
-    recorded: ByArm,
-    scored: ByArm,
-    arms: Sequence[ArmInfo],
-    metrics: Mapping[str, Sequence[Metric]],
-) -> Summary:
-    """A summary with no comparison yet. `metrics` has each arm's own."""
-    oracles, entries = {arm.name for arm in arms if arm.oracle}, {}
-    for arm in arms:
-        entry = {
-            key: list(value) if isinstance(value, tuple) else value for key, value in asdict(arm).items()
-        }
-        entry["left_out"] = left_out = sorted(arm.left_out & questions.keys())
-        entry = {k: v for k, v in entry.items() if k != "name" and (v or k not in _ONLY_IF_SET)}
-        entry |= {"oracle": arm.oracle or arm.same_as in oracles, "versus": {}}
-        if arm.same_as is None:
-            entry |= _figures(scored[arm.name], metrics[arm.name])
-            entry["errors"] = len(recorded[arm.name]) - len(scored[arm.name])
-            entry["missing"] = len(questions) - len(left_out) - len(recorded[arm.name])
-        entries[arm.name] = entry
-    # The run's primary metric is the first that all of its treatments have.
-    leading = [metrics[a.name] for a in arms if a.role == "treatment"] or list(metrics.values())
-    every = dict.fromkeys(metric for own in (min(leading, key=len), *metrics.values()) for metric in own)
-    guesses = [1 / len(question.choices) for question in questions.values() if question.choices]
-    return {
-        "items": len(questions),
-        **({"copies": copies} if copies else {}),
-        "metrics": [metric.name for metric in every],
-        "primary_metric": next(iter(every)).name,
-        "declared": {m.name: {k: v for k, v in asdict(m).items() if k != "name"} for m in every},
-        "chance": float(np.mean(guesses)) if guesses else None,
-        "baseline": None,
-        "arms": entries,
-    }
+def _fitted_baselines(arms: Sequence[ArmInfo]) -> dict[str, str]:
+    """By the name of each arm that has one. A length control is its own."""
+    named = {arm.name: arm.fitted_baseline for arm in arms if arm.fitted_baseline}
+    return named | {control: control for control in named.values()}
 
 
 def _baseline_of(arms: Sequence[ArmInfo]) -> str:

@@ -69,7 +69,7 @@ def judge(summary: Summary) -> Summary:
         finding,
         *(_items_needed(summary, name) if outcome == "no_effect" else ()),
         *_share_of_vps(summary, name),
-        *_other_metric(summary, tested),
+        *other_metric(summary, {other: _versus(summary, other) for other in tested}),
         *_weak_baseline(summary, name),
     ]
     answers = {"answers": _answers(summary, name)} if "fitted" in arms[name] else {}
@@ -83,13 +83,21 @@ def too_short(change: str) -> str:
     )
 
 
-def overlooked(summary: Summary, name: str) -> Iterator[tuple[Metric, Mapping[str, Any]]]:
-    """The metrics by which an arm moved measurably from the baseline in a way that its primary one did not."""
-    comparison = _versus(summary, name)
+def overlooked(summary: Summary, comparison: Mapping[str, Any]) -> Iterator[tuple[Metric, Mapping[str, Any]]]:
+    """The metrics that moved measurably, in a way that the primary one did not."""
     for metric in metrics_of(summary).values():
         test = comparison.get(metric.name)
-        if test and metric.better * direction(test) not in (0, _sign(summary, name)):
+        if test and metric.better * direction(test) not in (0, standing(summary, comparison)[0]):
             yield metric, test
+
+
+def other_metric(summary: Summary, comparisons: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    """A sentence on the largest such change among these arms' comparisons, if there is one."""
+    moved = [(name, *found) for name, own in comparisons.items() for found in overlooked(summary, own)]
+    if moved:
+        name, metric, test = max(moved, key=lambda found: abs(found[2]["difference"]))
+        more = f", the largest of {len(moved)} such changes" * (len(moved) > 1)
+        yield f"But {name} measurably changed {metric.label}, by {amount(metric, test)}{more}"
 
 
 def _versus(summary: Summary, name: str) -> Mapping[str, Any]:
@@ -219,22 +227,13 @@ def _share_of_vps(summary: Summary, name: str) -> Iterator[str]:
         yield f"It has {listed(arm['changes'])} as well as VPS, so this does not show what VPS does"
 
 
-def _other_metric(summary: Summary, names: list[str]) -> Iterator[str]:
-    moved = [(name, metric, test) for name in names for metric, test in overlooked(summary, name)]
-    if moved:
-        name, metric, test = max(moved, key=lambda found: abs(found[2]["difference"]))
-        more = "; the warnings list the other such changes" * (len(moved) > 1)
-        yield f"But {name} measurably changed {metric.label}, by {amount(metric, test)}{more}"
-
-
 def _weak_baseline(summary: Summary, name: str) -> Iterator[str]:
     if is_text(summary):
         return
     arms, chance = summary["arms"], summary["chance"]
     figures = arms[arms[name].get("fitted_baseline", summary["baseline"])][arms[name]["primary_metric"]]
     if not figures["correct"]:
-        yield "The baseline got no item right" + ", so the task may be too hard to show an effect" * (
-            not _sign(summary, name)
-        )
+        hard = ", so the task may be too hard to show an effect" * (not _sign(summary, name))
+        yield f"The baseline got no item right{hard}"
     elif chance is not None and figures["interval"][0] <= chance:
         yield f"The baseline is not measurably above chance ({chance:.0%}), so it may only be guessing"

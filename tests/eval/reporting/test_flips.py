@@ -10,7 +10,7 @@ from test_summary import BASELINE, VPS, flipped_run
 from vps_eval import compare, report
 from vps_eval.api.result import Result
 from vps_eval.reporting.frames import flip_table
-from vps_eval.statistics.metrics import ACC, LOSS
+from vps_eval.statistics.metrics import ACC, ACC_NORM, LOSS, RAW_ACC
 from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_eval.storage.run_format import Run
 from vps_jax import VPSError
@@ -53,6 +53,18 @@ def test_a_comparison_shows_its_flips_and_counts_neither_copies_nor_what_chose_a
     assert (
         "B:vps: 6 turned right, 0 turned wrong against A:vps" in page.text and len(page.all("article")) == 6
     )
+
+
+def test_a_comparison_says_when_only_another_metric_differs():
+    def result(right):
+        questions, records, arms = flipped_run({VPS: (0, 0)}, n=40)
+        for record in records:
+            record["correct_acc"] = int(record["id"][1:]) < (right if record["arm"] == "vps" else 20)
+        return Result(run_of(questions, records, arms, [ACC_NORM, RAW_ACC]))
+
+    found = compare(result(20), result(10))
+    assert found.summary["outcome"] == "no_difference"
+    assert found.verdict.endswith("But B:vps measurably changed acc, by -25.0 points.")
 
 
 def test_a_loss_has_no_flips_and_is_not_compared_with_answers():
