@@ -10,7 +10,7 @@ from vps_jax import VPSError
 
 _NAMED = 30
 _TOTAL = re.compile("((grand |sub)?totals?|summe|gesamt|合计|итого):?", re.IGNORECASE)
-_FIGURE = re.compile(r"[-+−]?[$€£]?[\d.,\s]*%?")
+_FIGURE = re.compile(r"[-+−]?[$€£]?[\d.,\s]*(%|[eE][-+]\d+)?")
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -44,14 +44,14 @@ class LeftOut:
             )
 
 
-def without_totals(rows: Sequence[Row], question: Names = ()) -> list[Row]:
-    """Without a table's rows that hold only "Total" and figures, or whose question reads "Total"."""
+def without_totals(rows: Sequence[Row], main: Names) -> list[Row]:
+    """Without a table's rows that hold only "Total" and figures, or whose `main` cell alone reads so."""
     kept = []
     for row in rows:
         words = [cell for cell in map(str, row.fields.values()) if not _FIGURE.fullmatch(cell)]
-        label = words[0] if len(words) == 1 else str(row.fields.get(row.name(question)))
+        label = words[0] if len(words) == 1 else str(row.fields.get(row.name(main)))
         sums = row is rows[-1] and len(words) == 1 and label.casefold() in ("sum", "average", "mean")
-        if row.delimiter and (sums or _TOTAL.fullmatch(label)):
+        if row.delimiter and (sums or _TOTAL.fullmatch(label)) and words.count(label) == 1:
             warnings.warn(f"{row.path}, {row.place}: skipped, as it is a row of totals", stacklevel=2)
         else:
             kept.append(row)

@@ -11,7 +11,7 @@ import huggingface_hub
 import pytest
 from huggingface_hub import constants, errors, hf_api
 
-from vps_eval.data import Dataset, is_hub_id, load_questions, read_questions
+from vps_eval.data import Dataset, is_hub_id, load_questions, read_prose, read_questions
 from vps_eval.data import hub as hub_module
 from vps_jax.errors import VPSError
 
@@ -244,6 +244,11 @@ def test_a_task_declares_its_dataset_and_default_subset(hub):
     assert len(read_questions("short answer", subset="birds", **own)) == 2
     with pytest.raises(VPSError, match="no data of its own"):
         read_questions("short answer")
+
+
+def test_a_text_comes_from_the_hub_too(hub):
+    hub.branches["main"] = files(DECLARED) | {"README.md": CARD}
+    assert read_prose("lab/quiz", subset="birds", fields={"text": "input"}).splitlines() == DECLARED[:2]
 
 
 def test_a_folder_is_read_as_the_hub_would_serve_it(tmp_path):

@@ -83,7 +83,7 @@ def test_a_limit_checks_no_more_golds_than_it_needs(read, monkeypatch):
     assert checked == ["0", "2"]
 
 
-@pytest.mark.parametrize("total", ["3,Total,10", "Total,10,10", "TOTAL:,,10", ",Sum,10"])
+@pytest.mark.parametrize("total", ["all,Total,10", "Total,10,10", "TOTAL:,,10", ",Sum,10"])
 def test_a_row_of_totals_is_no_pair(tmp_path, total):
     (path := tmp_path / "pairs.csv").write_text(f"n,prediction,gold\n1,Total: 4,4\n2,total,total\n{total}\n")
     with pytest.warns(UserWarning, match="line 4: skipped"):
