@@ -25,6 +25,7 @@ _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
 _UNBRACED = re.compile(r"[^$\s]*")
 _PROSE = re.compile(r"[^\W\d]{2}\s+\S+\s+\S+\s+\S|\n|[。：]")
 _HEADING = re.compile(r"\s*[*\d]*[.)]? ?[A-Z][a-z]+.*\n\s*\S")  # Markdown's "#### Step 2", with text below
+_BOX_ALONE = re.compile(r"\$*(\w ?= ?)?\\boxed\{.*\}\$*( \S+)?")  # but for its unknown or its unit
 _SENTENCE = re.compile(r"(?<![\\\w{])[^\W\d]{2,} [^\W\d]+ [^\W\d]{2}|。")
 
 
@@ -50,6 +51,8 @@ def free_answer(row: Row, name: str) -> tuple[str, str, bool]:
         gold = boxes[-1] if certain or not boxes[-1] else final_answer(text) or boxes[-1]
     elif row.filled("answernumber") and name == "answer" and _PROSE.search(text):  # MGSM's worked examples
         gold = row.text(("answernumber",))
+    elif certain and _BOX_ALONE.fullmatch(text) and not _SENTENCE.search(text):
+        return _readable(row, text), "", True
     elif not (gold := final_answer(text) or ""):
         if not _is_worked(name, text):
             return _readable(row, plain_gold(row, text)), "", True

@@ -31,7 +31,15 @@ def test_a_worked_solution_gives_its_answer(read, name, solution, gold):
 
 @pytest.mark.parametrize(
     "gold",
-    [r"$\boxed{6}$", "x = 5", "1,080", r"\left( 2, \frac{\pi}{3} \right)", "He has 5 figs.", "14 (cm)"],
+    [
+        r"$\boxed{6}$",
+        r"\boxed{6} cm",
+        "x = 5",
+        "1,080",
+        r"\left( 2, \frac{\pi}{3} \right)",
+        "He has 5 figs.",
+        "14 (cm)",
+    ],
 )
 def test_an_answer_alone_stays_as_written(read, gold):
     (question,) = read("gsm8k", answered(gold))

@@ -66,6 +66,7 @@ def test_benchmark_layouts_and_formats_agree(save, quiz, labels):
             assert load_questions("arc", save(content)) == quiz
 
 
+@pytest.mark.filterwarnings("ignore:left out")
 @SEEDED
 @given(
     quiz=quizzes(),
