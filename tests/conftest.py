@@ -3,11 +3,12 @@ import os
 
 # Before JAX starts: simulated devices for the sharding tests, and quick compilation rather than quick code.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=8 --xla_backend_optimization_level=0"
-# Workers and subprocesses share what they compile.
+# Workers, subprocesses, runs and clones share what they compile. The folder's path is part of each program's key,
+# so it lies outside the clone. Even the smallest program is read far faster than it is compiled.
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(
-    os.path.dirname(__file__), "..", ".pytest_cache", "jax"
+    os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "vps-jax", "compiled-for-tests"
 )
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["HF_HUB_OFFLINE"] = os.environ["HF_DATASETS_OFFLINE"] = "1"
 
@@ -23,6 +24,13 @@ if not importlib.util.find_spec("torch"):  # these compare with transformers or 
         "*/test_parity.py",
         "*/test_real_models.py",
     ]
+
+QUICK_FOLDERS = {"checkpoint", "data", "reporting", "settings", "statistics", "storage", "verify"}
+
+
+def pytest_collection_modifyitems(items):
+    """Files that compile little come last, so that no worker is left waiting for another's long file."""
+    items.sort(key=lambda item: item.path.parent.name in QUICK_FOLDERS)
 
 
 @pytest.fixture(scope="module", autouse=True)
