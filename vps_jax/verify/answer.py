@@ -4,26 +4,27 @@ import re
 from dataclasses import dataclass, replace
 from decimal import Context
 from fractions import Fraction
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Literal, NamedTuple
 
 from vps_jax.verify.expression import Node, apply, evaluate, heads, spell, variables
-from vps_jax.verify.parser import MAX_LENGTH, TooLargeError, parse
+from vps_jax.verify.parser import MAX_LENGTH, UnreadableError, parse
 from vps_jax.verify.units import PERCENT, Unit, read_unit, spell_unit
 
-if TYPE_CHECKING:
-    from vps_jax.verify.structured import Reading
+Kind = Literal["collection", "equation", "expression", "word"]
 
+_MONTH = (
+    r"(?i:(?:Jan|Febr?)(?:uary)?|Mar(?:ch)?|Apr(?:il)?|May|June?|July?|Aug(?:ust)?|(?:Sept?|Nov|Dec)(?:ember)?"
+    r"|Oct(?:ober)?)\b"
+)
+DATE = (
+    rf"(?:{_MONTH} (?:the )?(?:\d\d?(?:st|nd|rd|th)|(?:\d\d?|\d{{4}})(?![.,]?\d| (?!in|at|and|or)[a-z]))"
+    rf"|\d\d?(?:st|nd|rd|th)? (?:of )?{_MONTH}(?! [a-z]))(?:,? \d{{4}})?\b"
+)
 _MAX_DIGITS = 40
 _START = re.compile(r"(?<![\w.^])(?:(?<!\))-(?=\S)|(?:^|(?<=[=≈])|(?<=[=≈] ))-|\.?\d|[A-Za-z_(\[])")
-# Code, a tuple, an interval or a "±" holds numbers, and none of them is the answer.
-_OPAQUE = re.compile(
-    r"(?!sqrt|factorial|exp|ln|log|abs|sin|cos|tan|pi|[xyz]+\()[A-Za-z_][\w.]{1,30}"
-    r"(?:\((?:[^()]|\([^()]*\))*\)*(?:\.\w+)?)+|[(\[][^()\[\]]*[)\]](?:\(\)|\[\d+\])"
-    r"|[(\[{](?!\d{1,3}(?:,\d{3})+\b)[-\d./ ]+,[-\d./, ]+[)\]}]"
-    r"|(?:[\d.]+ ?)?± ?[\d.]+"
-)
-# So does a date, a version number, or a spreadsheet's error.
+# A date, a version number and a spreadsheet's error hold numbers, and none of them is the answer.
 _NOT_A_NUMBER = re.compile(
+    rf"{DATE}|"
     r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4}|\d+\.(?!\d{3}\.\d{3})\d+(?:\.\d+)+|(?<=#)(?:DIV/0|N/A)"
 )
 _ROUNDING = re.compile(r" ?≈ ?|,? (?:or|which is) (?:about|approximately|roughly) ")
@@ -37,7 +38,7 @@ class Answer:
     """A number, quantity or formula.
 
     `value` is None for a formula, and for a number too large to compute or undefined. `subject` is the x of
-    "x = 5". `result` is a second reading: the 0.67 of "2/3 ≈ 0.67".
+    "x = 5". `result` is a second reading: the 0.67 of "2/3 ≈ 0.67". The gold "14 (cm)" has an `optional_unit`.
     """
 
     tree: Node
@@ -46,12 +47,34 @@ class Answer:
     text: str
     subject: str = ""
     result: "Answer | None" = None
+    optional_unit: bool = False
+
+
+@dataclass(frozen=True)
+class Structured:
+    """A list, tuple, set, interval, matrix or inequality (all collections), or one of the other kinds.
+
+    `result` is a second reading as one value: 7 for "a + b = 7", and 2.5 for "2,5".
+    """
+
+    latex: str
+    kind: Kind
+    unit: Unit = ()
+    result: Answer | None = None
+    value: None = None
+
+    @property
+    def text(self) -> str:
+        return self.latex + (rf" \text{{ {spell_unit(self.unit)}}}" if self.unit else "")
+
+
+Reading = Answer | Structured
 
 
 class Mention(NamedTuple):
     """`answer` is None for mathematics that cannot be read."""
 
-    answer: "Reading | None"
+    answer: Reading | None
     start: int
     end: int
 
@@ -64,7 +87,7 @@ def _answer(tree: Node, unit: Unit) -> Answer:
         exact = Fraction(decimal) == value
         text = f"{decimal:f}" if exact and "/" not in heads(tree) else str(value)
     if len(text) > MAX_LENGTH:
-        raise TooLargeError
+        raise UnreadableError
     text += "%" if unit == PERCENT else f" {spell_unit(unit)}"
     return Answer(tree, unit, None if value is None else Fraction(value), text.strip())
 
@@ -73,12 +96,13 @@ def _quantity(text: str, start: int) -> tuple[Answer, int] | None:
     if not (parsed := parse(text, start)):
         return None
     tree, end = parsed
+    bracketed = text.startswith(("(", " ("), end)
     unit, end = ((), end) if variables(tree) else read_unit(text, end)
     if len(unit) == 1 and (rest := _REMAINDER.match(text, end)):  # "2 hours and 30 minutes"
         small, stop = read_unit(text, rest.end())
         if parts := _SUBDIVISIONS.get((spell_unit(unit), spell_unit(small))):
             tree, end = apply("+", tree, apply("/", Node(rest[1]), Node(parts))), stop
-    return _answer(tree, unit), end
+    return replace(_answer(tree, unit), optional_unit=bracketed and bool(unit)), end
 
 
 def _with_rounding(text: str, exact: Answer, end: int) -> tuple[Answer, int]:
@@ -104,21 +128,23 @@ def mentions(text: str) -> list[Mention]:
     found, at = [], 0
     while start := _START.search(text, at):
         at = start.end()
-        if opaque := _OPAQUE.match(text, start.start()):
-            at = opaque.end()
-        elif other := _NOT_A_NUMBER.match(text, start.start()):
+        if other := _NOT_A_NUMBER.match(text, start.start()):
             at = other.end()
             found.append(Mention(None, start.start(), at))
         elif quantity := _quantity(text, start.start()):
             answer, at = _with_rounding(text, *quantity)
             if subject := _SUBJECT.search(text, max(0, start.start() - 4), start.start()):
                 answer = replace(answer, subject=subject[1])
-            tree = answer.tree
             if (
-                tree.args
-                or len(tree.head) > 1
-                or tree.head.isdigit()
-                or text.rpartition("=")[2].strip(" .()") == tree.head
+                not re.fullmatch("[A-Za-z]", answer.text)
+                or text.rpartition("=")[2].strip(" .()") == answer.text
             ):
                 found.append(Mention(answer, start.start(), at))
     return found
+
+
+def single(text: str) -> Answer | None:
+    """The value or formula that is all of a plain text."""
+    found = mentions(text)
+    answer = found[0].answer if found and found[0].end - found[0].start == len(text) else None
+    return answer if isinstance(answer, Answer) else None

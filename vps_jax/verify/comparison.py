@@ -4,22 +4,24 @@ import re
 from fractions import Fraction
 
 from vps_jax.verify import worker
-from vps_jax.verify.algebra import equivalent
-from vps_jax.verify.answer import Answer
-from vps_jax.verify.expression import spell, variables
-from vps_jax.verify.structured import Reading, Structured, as_latex
+from vps_jax.verify.answer import Answer, Reading, Structured, single
+from vps_jax.verify.expression import equivalent, spell, variables
+from vps_jax.verify.labels import is_text, same_text
+from vps_jax.verify.structured import as_latex
 from vps_jax.verify.units import DEGREES, PERCENT, convert
 
 
 def same_dimension(answer: Reading, gold: Reading) -> bool:
     """A gold without a unit accepts any; a gold with one needs one that converts to it."""
-    if not gold.unit or (gold.unit in (PERCENT, DEGREES) and not answer.unit):
+    optional = gold.unit in (PERCENT, DEGREES) or (isinstance(gold, Answer) and gold.optional_unit)
+    if not gold.unit or (optional and not answer.unit):
         return True
-    return convert(Fraction(1), answer.unit, gold.unit) is not None
+    return convert(Fraction(1), _as_quantity(answer).unit, gold.unit) is not None
 
 
 def magnitude(answer: Reading, gold: Reading) -> Fraction | None:
     """The answer's value in the gold's unit, or as written where there is no conversion."""
+    answer = _as_quantity(answer) if gold.unit else answer
     value = answer.value
     if value is None or gold.value is None:
         return value
@@ -34,14 +36,8 @@ def matches(answer: Reading, gold: Reading) -> bool:
     if answer.result and _matches(answer.result, gold):
         return True
     # Of a gold's second readings only the decimal counts: 7 does not answer "x + y = 7", nor 0.67 "2/3 ≈ 0.67".
-    if (
-        isinstance(gold, Structured)
-        and gold.kind == "collection"
-        and gold.result
-        and _matches(answer, gold.result)
-    ):
-        return True
-    return _matches(answer, gold)
+    decimal = gold.result if isinstance(gold, Structured) and gold.kind == "collection" else None
+    return bool(decimal and _matches(answer, decimal)) or _matches(answer, gold)
 
 
 def same_subject(answer: Reading, gold: Reading) -> bool:
@@ -53,6 +49,11 @@ def same_subject(answer: Reading, gold: Reading) -> bool:
 def _matches(answer: Reading, gold: Reading) -> bool:
     if answer.text == gold.text:
         return True
+    if is_text(answer) or is_text(gold):  # the letter b may be read as a variable
+        texts = [one.text for one in (answer, gold) if is_text(one) or one.text.isalpha()]
+        return len(texts) == 2 and same_text(*texts)
+    if bool(answer.unit) != bool(gold.unit):
+        answer, gold = _as_quantity(answer), _as_quantity(gold)
     if not same_dimension(answer, gold):
         return False
     if isinstance(answer, Structured) or isinstance(gold, Structured):
@@ -65,6 +66,12 @@ def _matches(answer: Reading, gold: Reading) -> bool:
     return value is not None and gold.value is not None and _close(value, gold.value)
 
 
+def _as_quantity(one: Reading) -> Reading:
+    """The formula 5*m as five metres."""
+    quantity = one.value is None and single(one.text.replace("*", " ", 1))
+    return quantity if quantity and quantity.unit else one
+
+
 def _structures_match(answer: Reading, gold: Reading) -> bool:
     kinds = {one.kind for one in (answer, gold) if isinstance(one, Structured)}
     if len(kinds) > 1 or (answer.unit and gold.unit and answer.unit != gold.unit):
@@ -73,8 +80,6 @@ def _structures_match(answer: Reading, gold: Reading) -> bool:
     one, other = _latex(answer, kind), _latex(gold, kind)
     if not one or not other:
         return False
-    if kind == "word":
-        return one.lower() == other.lower()
     # math-verify drops the base of 31_4, and takes a set of two numbers for a pair.
     bases = [set(re.findall(r"\d_\{(\d+)\}", latex)) for latex in (one, other)]
     brackets = {latex[0] for latex in (one, other) if re.fullmatch(r"(?:\(|\\\{)[^()]*(?:\)|\\\})", latex)}

@@ -1,12 +1,14 @@
-"""Expression trees, their spelling, and their values at a bounded cost."""
+"""Expression trees, their spelling, their values and their equality, all at a bounded cost."""
 
 import math
 import operator
+import random
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
 MAX_BITS = 4096
+_POINTS = 8
 
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     "sqrt": math.sqrt,
@@ -63,6 +65,32 @@ def evaluate(node: Node, point: Mapping[str, Fraction]) -> Fraction | float | No
         return _value(node, point)
     except (ArithmeticError, ValueError):
         return None
+
+
+def equivalent(one: Node, other: Node) -> bool:
+    """The paper's simplify(a - b) = 0, tested at points, since `simplify` has no bound on its time.
+
+    The formulas themselves seed the points, so none can be built to agree at just those.
+    """
+    rng = random.Random(repr(sorted([one, other])))
+    names = sorted(variables(one) | variables(other))
+    compared = 0
+    for index in range(_POINTS):
+        point = {name: _coordinate(rng, index) for name in names}
+        a, b = evaluate(one, point), evaluate(other, point)
+        if a is None or b is None:
+            continue
+        slack = Fraction(1 if isinstance(a, float) or isinstance(b, float) else 0, 10**10)
+        if abs(Fraction(a) - Fraction(b)) > slack * (1 + abs(Fraction(b))):
+            return False
+        compared += 1
+    return compared > 1
+
+
+def _coordinate(rng: random.Random, index: int) -> Fraction:
+    """Positive at even points, where roots and logarithms exist; whole at some, where factorials do."""
+    value = Fraction(rng.randrange(5, 40)) if index % 4 == 0 else Fraction(rng.randrange(200, 4000), 1009)
+    return -value if index == 1 or (index % 2 and rng.random() < 0.5) else value
 
 
 def _bits(value: Fraction) -> int:

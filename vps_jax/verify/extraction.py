@@ -3,25 +3,26 @@
 import itertools
 import re
 
-from vps_jax.verify.answer import Answer
-from vps_jax.verify.markup import BOLD, without_latex
-from vps_jax.verify.parser import TooLargeError
-from vps_jax.verify.sentences import NoSingleAnswerError, concluded, stated
+from vps_jax.verify.answer import Reading
+from vps_jax.verify.labels import is_text, may_be_remark
+from vps_jax.verify.markup import BOLD, MATH
+from vps_jax.verify.parser import UnreadableError
+from vps_jax.verify.sentences import concluded, stated
 from vps_jax.verify.spans import scan
-from vps_jax.verify.structured import Reading, Structured
-from vps_jax.verify.words import UnclearWordsError, in_digits
+from vps_jax.verify.whole import in_symbols, in_words, whole
 
 # Work is bounded by counting, never by a clock, so a reading does not depend on load or on the thread.
 MAX_PASSAGE = 800
 MAX_TRIES = 6
-UNREADABLE = (TooLargeError, NoSingleAnswerError, UnclearWordsError)
 
-SENTENCE_END = re.compile(r"\n|(?<!\bsq)(?<!\bcu)(?<!approx)(?<!\bRs)[.?](?= |$)")
+SENTENCE_END = re.compile(
+    r"\n|(?<!\bsq)(?<!\bcu)(?<!approx)(?<!\bRs)(?<!\b[MD]r)(?<!\bMs)(?<!\bMrs)[.?](?= |$)"
+)
 _GAP = rf"[\s:={BOLD}]{{0,40}}"
 _IS = r"(?: (?:to|for) [^\n.:]{1,80}?)?(?: is\b| would be\b| will be\b| should be\b|[}\"]? ?[:=])"
 # "#### 2. Add them up" and "#### Solution" are Markdown headings.
 _HASHES = re.compile(
-    rf"(?<!#)#### ?(?=[ {BOLD}]?(?:[-+(\[.]{{0,2}}\d|\(?-?\\|[a-z]\b))(?!\d+(?:st|nd|rd|th)\b|\d+: )"
+    rf"(?<!#)#### ?(?=[ {BOLD}]?(?:[-+(\[.]{{0,2}}\d|\(?-?\\|[a-z]\b|[\w()]+\.?\Z))(?!\d+(?:st|nd|rd|th)\b|\d+: )"
 )
 _BOX = r"\\(?:boxed|fbox)\b ?"
 _FINAL = re.compile(rf"(?P<box>{_BOX})|(?:final answer(?:{_IS}| ?\n)|<answer>){_GAP}", re.IGNORECASE)
@@ -39,9 +40,10 @@ _PLAN = re.compile(
 _NO_ANSWER = re.compile(
     r"(?:$|(?:unknown|unclear|undefined|impossible|none|no|not|cannot)\b\D*$)", re.IGNORECASE
 )
+_GOES_ON = re.compile(r"^[^,]*[\d\\=]|^, \W*(?:\d|[a-z]\b)|\b(?:or|and)\b")
 _BETWEEN_BOXES = re.compile(
     r"(?:\\q?quad|\\text|[\s{}]|\\ )*(?:,|\band\b|\bor\b)(?:\\q?quad|\\text|[\s{}]|\\ |and|or)*"
-    r"(?P<name>[a-z](?:_\{?\w\}?)? ?= ?)?"
+    r"(?:[a-z](?:_\{?\w\}?)? ?= ?)?"
 )
 
 
@@ -51,13 +53,17 @@ def marked(text: str) -> tuple[Reading | None, int] | None:
         itertools.islice(_HASHES.finditer(text), 1),
         *(list(pattern.finditer(text))[: -MAX_TRIES - 1 : -1] for pattern in (_FINAL, _STATED)),
     )
+    remark = None
     for marker in markers:
         try:
-            if answer := _at(marker):
-                return answer, marker.end()
-        except UNREADABLE:
-            return None, marker.end()
-    return None
+            answer = _at(marker)
+        except UnreadableError:
+            return remark or (None, marker.end())
+        if answer and marker.re is _STATED and may_be_remark(answer):
+            remark = remark or (answer, marker.end())
+        elif answer:
+            return remark if remark and is_text(answer) else (answer, marker.end())
+    return remark
 
 
 def answered_at(text: str) -> int | None:
@@ -67,7 +73,7 @@ def answered_at(text: str) -> int | None:
         try:
             if not _at(marker):
                 continue
-        except UNREADABLE:
+        except UnreadableError:
             pass
         end = SENTENCE_END.search(text, marker.end())
         return end.end() if end else len(text)
@@ -82,15 +88,20 @@ def _at(marker: re.Match[str]) -> Reading | None:
         return _boxed(before, rest)
     if _PLAN.search(before[-40:]) and " is" not in marker[0]:
         return None
-    if _NO_ANSWER.match(rest):
-        raise NoSingleAnswerError
     sentence, *later = SENTENCE_END.split(rest, maxsplit=1)
     if re.search(_BOX, sentence):  # the box is a marker of its own
         return None
-    if re.fullmatch(r"\\text\w*\{[^{}]*\}", sentence.strip()) and (word := _in_words(sentence)):
-        return word
+    if math := re.match(f"{MATH}(.+){MATH}(.*)", sentence):
+        answer = whole(math[1])
+        if answer.value is None and not is_text(answer) and not _GOES_ON.search(math[2]):
+            return answer
+    sentence = sentence.replace(MATH, "")
     # A reply may open with "Answer:" and go on to do all of its working.
     opens = marker.start() == 0 and ":" in marker[0] and " is" not in marker[0]
+    if words := in_words(sentence):
+        return None if opens and "=" in "".join(later) and may_be_remark(words) else words
+    if _NO_ANSWER.match(rest):
+        raise UnreadableError
     return stated(sentence, before, bare=opens and bool(re.search(r"\d", "".join(later))))
 
 
@@ -111,25 +122,16 @@ def _boxed(before: str, rest: str) -> Reading | None:
     if not rest.startswith("{"):
         return stated(rest.partition("\n")[0], bare=True)
     if not (group := _group(rest)):
-        raise NoSingleAnswerError
-    content, following = group[0].rstrip(" ."), group[1]
-    if not content:  # an echo of "put your answer in \boxed{}"
+        raise UnreadableError
+    content, following = group
+    if not content.strip(". "):  # an echo of "put your answer in \boxed{}"
         return None
-    content = _with_earlier_boxes(before, content)
-    answer = alone(content) or _in_words(content) or _one_value(content)
+    answer = whole(_with_earlier_boxes(before, content))
     if answer.value is None or answer.unit:
         return answer
     found = scan(f"{answer.text} {SENTENCE_END.split(following, maxsplit=1)[0][:60]}")[1]
     measured = found[0].answer if found else None
     return measured if measured and measured.unit and measured.value == answer.value else answer
-
-
-def _one_value(content: str) -> Answer:
-    """The value in a box that also holds words or working."""
-    answer = stated(content)
-    if not isinstance(answer, Answer) or re.search(r"\d[^,]*[,;] \D*\d", without_latex(content)):
-        raise NoSingleAnswerError
-    return answer
 
 
 def _with_earlier_boxes(before: str, content: str) -> str:
@@ -144,31 +146,13 @@ def _with_earlier_boxes(before: str, content: str) -> str:
     return joint.join(items) if len(set(items)) > 1 else content
 
 
-def _in_words(content: str) -> Structured | None:
-    words = without_latex(content)
-    if re.fullmatch(r"[A-Za-z][A-Za-z ]{1,60}", words) and in_digits(words) == words:
-        return Structured(rf"\text{{{words}}}", "word")
-    return None
-
-
-def alone(passage: str) -> Reading | None:
-    """The answer in a passage that is one piece of mathematics, perhaps with a name before it."""
-    text, found = scan(re.sub(r"^[a-zA-Z]\([a-z]\) ?=(?=[^=]*$)", "", passage), alone=True)
-    if len(found) != 1 or text[: found[0].start].rpartition("=")[2].strip():
-        return None
-    answer, after = found[0].answer, text[found[0].end :]
-    if answer is None:
-        raise NoSingleAnswerError
-    return None if after and isinstance(answer, Answer) else answer
-
-
 def unmarked(sentences: list[str]) -> Reading | None:
     """The answer in the last sentence that has one."""
-    if len(sentences) == 1 and len(only := sentences[0]) <= MAX_PASSAGE:
-        if answer := alone(only) or (only.startswith(r"\text") and _in_words(only)):
+    only = sentences[0].replace(BOLD, "") if len(sentences) == 1 else ""
+    if 0 < len(only) <= MAX_PASSAGE:
+        words = None if re.search(r"\D[,;] .*\d", only) else in_words(only)
+        if answer := words or in_symbols(only):
             return answer
-        if re.fullmatch(r"[-\d ./]+(?: \w+llion| dozen)?", digits := in_digits(only.replace(BOLD, ""))):
-            return stated(digits)
     numbered = [at for at, sentence in enumerate(sentences) if re.search(r"\d", sentence)]
     for at in numbered[: -MAX_TRIES - 1 : -1]:
         sentence = sentences[at]

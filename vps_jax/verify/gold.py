@@ -6,13 +6,14 @@ import re
 
 from vps_jax.errors import VPSError
 from vps_jax.verify import worker
-from vps_jax.verify.answer import Answer
+from vps_jax.verify.answer import Answer, Reading, Structured
 from vps_jax.verify.comparison import matches
-from vps_jax.verify.extraction import MAX_PASSAGE, last_box, marked
+from vps_jax.verify.extraction import MAX_PASSAGE, SENTENCE_END, last_box, marked
+from vps_jax.verify.labels import is_text
 from vps_jax.verify.markup import BOLD
+from vps_jax.verify.parser import UnreadableError
 from vps_jax.verify.reading import read, relevant
-from vps_jax.verify.spans import scan
-from vps_jax.verify.structured import Reading, Structured
+from vps_jax.verify.whole import whole
 
 
 def check_gold(gold: str) -> None:
@@ -24,7 +25,7 @@ def check_gold(gold: str) -> None:
     if re.fullmatch(r"-?[0-9]{1,30}(?:\.[0-9]{1,30})?", gold):
         return
     target = read_gold(gold)
-    if isinstance(target, Structured) and target.kind != "word":
+    if isinstance(target, Structured) and not is_text(target):
         worker.start()
 
 
@@ -49,10 +50,10 @@ def final_answer(solution: str) -> str | None:
 def read_gold(gold: str) -> Reading:
     box = last_box(gold) and final_answer(gold)
     target = read(rf"\boxed{{{box}}}" if box else gold)
-    if target is None or _loses_a_part(relevant(gold)):
+    if target is None or _loses_a_part(relevant(gold).rstrip(".")):
         raise VPSError(
-            f"gold {gold[:60]!r} has no readable answer; give a number, quantity, formula or LaTeX, "
-            "such as '18', '1.5 km', '2x + 2' or '(1, 2)'"
+            f"gold {gold[:60]!r} has no readable answer; give a number, quantity, formula, LaTeX or a few "
+            "words, such as '18', '1.5 km', '2x + 2', '(1, 2)' or 'Yes'"
         )
     if isinstance(target, Answer) and re.search(r"(?<![\\a-z])[a-z]{2,} ", gold):
         return dataclasses.replace(target, subject="")  # a worked solution names its unknown as it likes
@@ -60,10 +61,10 @@ def read_gold(gold: str) -> Reading:
 
 
 def _loses_a_part(text: str) -> bool:
-    """Whether one unmarked phrase holds several values, as "3 red, 4 blue" does."""
-    if len(text) > MAX_PASSAGE or re.search(rf"\n|\. |{BOLD}", text) or marked(text):
+    """Whether one unmarked phrase holds more than its answer, as "3 red, 4 blue" does."""
+    if len(text) > MAX_PASSAGE or SENTENCE_END.search(text) or BOLD in text or marked(text):
         return False
-    phrase, found = scan(re.sub(r" \([^()]*[a-z]{3}[^()]*\)", "", text.rstrip(".")), alone=True)
-    if "=" in phrase:
-        return len(re.findall(r"(?:^|[,;] |and )[A-Za-z] ?=", phrase)) > 1
-    return len(found) > 1
+    try:
+        return not whole(text)
+    except UnreadableError:
+        return True

@@ -13,17 +13,20 @@ BOLD = "\x01"
 PLACE = "\x02"
 """Stands where a structured answer was lifted out of a sentence."""
 
+MATH = "\x03"
+"""Stands on both sides of the mathematics that follows "answer is", in place of its delimiters."""
+
 TEXT_MACROS = (
     "text", "textbf", "textit", "textrm", "textsf", "texttt", "textup", "textnormal", "textsc", "emph",
     "mbox", "hbox", "ensuremath", "num",
-    "mathrm", "mathbf", "mathit", "mathsf", "mathtt", "mathnormal", "boldsymbol", "bm", "operatorname", "underline",
+    "mathrm", "mathbf", "mathit", "mathsf", "mathtt", "mathnormal", "boldsymbol", "bm", "underline",
 )  # fmt: skip
 
 _CHARACTERS = str.maketrans(
     dict.fromkeys("−–‐‑－", "-")
     | dict.fromkeys("×·⋅∗", "*")
     | dict.fromkeys("÷⁄∕", "/")
-    | dict.fromkeys("\u200b\ufeff`" + BOLD + PLACE, "")
+    | dict.fromkeys("\u200b\ufeff`" + BOLD + PLACE + MATH, "")
     | {
         "—": "; ",
         "→": "; ",
@@ -62,7 +65,7 @@ _REWRITES: list[tuple[str, Any]] = [
     (r"[^\S\n]+", " "),
     (rf"(?s)\\begin\{{({_KEPT_ENVIRONMENTS})\}}(?:(?!\\begin).){{0,800}}?\\end\{{\1\}}", _on_one_line),
     (r"\\\\(?=(?:boxed|[dt]?frac|sqrt|left|right|text|[lg]eq?|pi|infty)(?![a-z]))", r"\\"),  # escaped twice
-    (r"\\(?:left|right)\.", ""),
+    (r"\\(?:left|right)\.|(?<=\d)(?: |\\[,;:! ]){1,3}(?=\\left)", ""),
     (r"(?m)^ ?\| [^\n]{0,400} \| ?$", lambda row: row[0].replace("|", ";")),
     (r"</answer>", "\n"),
     (r"[-=]>", "; "),
@@ -89,8 +92,13 @@ _REWRITES: list[tuple[str, Any]] = [
     (r"(?<![\w)*])(\*{2,3}|__)(?=[^\s*])([^\n]{1,200}?)\1(?![\d(])", rf"{BOLD}\2"),
     (r"(?<![\w)*])([*_])(?=[^\s*])([^\n*_]{1,80})\1(?![\w(])", r"\2"),
     (rf"(?m)^[ #{BOLD}]{{0,8}}(?:(?i:step) \d+[:.]?|\d{{1,2}}[.)](?= [{BOLD}A-Za-z])|[-*•>](?= ))", ""),
+    (
+        rf"(?i)(answer(?: is)?[\s:{BOLD}]{{1,6}})(?:(\$\$?)((?:\\.|(?!\. )[^$\\\n]){{1,400}})\2(?![\w\\])"
+        r"|\\[(\[]((?s:.){1,400}?)\\[)\]])",
+        lambda m: f"{m[1]}{MATH}{' '.join((m[3] or m[4]).split())}{MATH}",
+    ),
     # "It is 18!" exclaims; a factorial stands inside mathematics.
-    (r"(?<!\\)!(?! ?(?:[-+*/=)}$]|\\[)\]a-z]))(?!(?<=\)!))", "."),
+    (r"(?<!\\)!(?! ?(?:[-+*/=)}$!\x03]|[b-z]\b|\\[)\]a-z]))(?!(?<=\)!))", "."),
     (r"([$£€]\d[\d.,]{0,12})([kKMB])\b(?!\$)", lambda match: f"{match[1]} {_SUFFIXES[match[2].lower()]}"),
     (r"([$£€]\d[\d.,]{0,12})/h\b(?!\$)", r"\1 per hour"),
     (r"(?<=\d):00(?= ?(?:\\text\{ ?)?[ap]m\b)", ""),
@@ -121,12 +129,3 @@ def plain(reply: str) -> str:
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)
     return text
-
-
-def without_latex(passage: str) -> str:
-    """A short passage of `plain` text with its LaTeX macros and groups rewritten."""
-    if "\\" in passage or "{" in passage:
-        from vps_jax.verify.latex import rewrite
-
-        passage = rewrite(passage)
-    return " ".join(passage.split())

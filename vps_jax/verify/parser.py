@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable
+from fractions import Fraction
 
-from vps_jax.verify.expression import FUNCTIONS, Node, apply, variables
+from vps_jax.verify.expression import FUNCTIONS, Node, apply, evaluate, variables
 from vps_jax.verify.units import read_unit
 
 MAX_LENGTH = 400
@@ -19,7 +20,7 @@ _NUMERAL = re.compile(
     r"|(?:(?:[1-9]\d{0,2}(?:(?:,\d\d)*(?:,\d{3})+|(?:[ ']\d{3})+(?!-[a-z]|/))(?!\d)|\d+)(?:\.\d+)?|\.\d+)"
     r"(?:[eE][-+]?\d+)?)"
 )
-_FUNCTION = re.compile(rf" ?({'|'.join(FUNCTIONS)}|factorial)(?= ?[(\d]| (?:pi|[b-z])\b)")
+_FUNCTION = re.compile(rf" ?({'|'.join(FUNCTIONS)}|factorial)(?= ?[(\[\d]| (?:pi|[b-z])\b)")
 # Letters that are English ("a day", "I", "p.m.", "T-shirt", "x's") are not variables.
 _LETTERS = re.compile(
     r" ?(?![aA] [A-Za-z]{2}|I|[A-Za-z](?:\.[A-Za-z]|-(?!sqrt|pi\b)[a-z]{3}|'))"
@@ -31,12 +32,12 @@ _POWER = re.compile(r" ?(?:\^|\*\*)")
 _FACTORIAL = re.compile("!")
 _OPEN = re.compile(r" ?[(\[]")
 _CLOSE = re.compile(r" ?[)\]]")
-_ADJACENT = re.compile(r" ?[A-Za-z(]")
+_ADJACENT = re.compile(r" ?[A-Za-z(\[]")
 _OPERATOR = re.compile(r" ?[-+*^] ?[\w(]|\(")
 
 
-class TooLargeError(Exception):
-    """An expression is too long or too deeply nested to read."""
+class UnreadableError(Exception):
+    """What stands as the answer is several values, a bound, too large, or cannot be read whole."""
 
 
 def parse(text: str, start: int) -> tuple[Node, int] | None:
@@ -44,6 +45,11 @@ def parse(text: str, start: int) -> tuple[Node, int] | None:
     parser = _Parser(text, start)
     node = parser.sum()
     return (node, parser.at) if node else None
+
+
+def _restates(remark: Node, node: Node) -> bool:
+    a, b = evaluate(remark, {}), evaluate(node, {})
+    return a is not None and b is not None and abs(Fraction(a) - Fraction(b)) * 50 <= abs(Fraction(b))
 
 
 class _Parser:
@@ -58,7 +64,7 @@ class _Parser:
         if match := pattern.match(self.text, self.at):
             self.at = match.end()
             if self.at - self.start > MAX_LENGTH:
-                raise TooLargeError
+                raise UnreadableError
         return match
 
     def after(self, pattern: re.Pattern[str], rule: Callable[[], Node | None]) -> tuple[str, Node] | None:
@@ -82,13 +88,13 @@ class _Parser:
                 node = apply("/" if step[0] == "/" else "*", node, step[1])
             elif scale := self.take(_SCALE):
                 node = apply("*", node, Node(_SCALES[scale[1].lower()]))
-            elif factor := self.adjacent():
+            elif factor := self.adjacent(node):
                 node = apply("*", node, factor)
             else:
                 break
         return node
 
-    def adjacent(self) -> Node | None:
+    def adjacent(self, left: Node) -> Node | None:
         """A factor with no sign before it, as in 2x; not the unit in "5 m" or the remark in "18 (9*2)"."""
         before, symbolic = self.at, self.symbolic
         if not _ADJACENT.match(self.text, before):
@@ -97,7 +103,7 @@ class _Parser:
         if unit and not symbolic and not _OPERATOR.match(self.text, end):
             return None
         node = self.signed()
-        if node and (symbolic or variables(node) or not self.text.startswith(" (", before)):
+        if node and not (self.text.startswith(" (", before) and _restates(node, left)):
             return node
         self.at, self.symbolic = before, symbolic
         return None
@@ -106,7 +112,7 @@ class _Parser:
         """Every cycle in the grammar passes through here, so this is where depth is counted."""
         self.depth += 1
         if self.depth > MAX_DEPTH:
-            raise TooLargeError
+            raise UnreadableError
         sign = self.take(_SIGN)
         node = self.power()
         self.depth -= 1

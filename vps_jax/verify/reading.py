@@ -2,17 +2,11 @@
 
 import re
 
-from vps_jax.verify.extraction import (
-    MAX_TRIES,
-    SENTENCE_END,
-    UNREADABLE,
-    answered_at,
-    marked,
-    unmarked,
-    whole_words,
-)
+from vps_jax.verify.answer import Reading, Structured
+from vps_jax.verify.extraction import MAX_TRIES, SENTENCE_END, answered_at, marked, unmarked, whole_words
+from vps_jax.verify.labels import is_text
 from vps_jax.verify.markup import BOLD, plain
-from vps_jax.verify.structured import Reading, Structured
+from vps_jax.verify.parser import UnreadableError
 from vps_jax.verify.turns import first_problem, spoken
 
 MAX_REPLY = 32_000
@@ -88,19 +82,21 @@ def _read(reply: str) -> Reading | None:
         text = relevant(reply)
         found = marked(text)
         return _corrected(text, *found) if found else _concluded(text)
-    except UNREADABLE:
+    except UnreadableError:
         return None
 
 
 def _corrected(text: str, answer: Reading | None, at: int) -> Reading | None:
     """The marked answer, unless what follows takes it back."""
     for _ in range(MAX_TRIES):
-        if not (doubt := _SECOND_THOUGHT.search(text, at)):
+        if not (doubt := _SECOND_THOUGHT.search(text, at + 1)):
             return answer
         text = text[doubt.start() :].lstrip(".,;? ")
         if found := marked(text):
             answer, at = found
             continue
+        if is_text(answer):
+            return None
         retracted = _RETRACTS.search(text)
         working = _without_checks(_sentences(text), answered=True)
         numbered = [sentence for sentence in working if re.search(r"\d", sentence)]

@@ -2,10 +2,10 @@
 
 import re
 
-from vps_jax.verify.answer import Mention
+from vps_jax.verify.answer import Mention, Reading
 from vps_jax.verify.markup import BOLD
+from vps_jax.verify.parser import UnreadableError
 from vps_jax.verify.spans import scan
-from vps_jax.verify.structured import Reading
 from vps_jax.verify.words import in_digits
 
 _CLAUSE_END = re.compile(
@@ -20,7 +20,7 @@ _BOUND_BEFORE = re.compile(
     r"(?:\b(?:not|never|cannot|(?:less|more|fewer|greater|larger|smaller|higher|lower|bigger|other) than"
     r"|at (?:least|most)|(?<!adds )(?<!add )(?<!sums )(?<!round )(?<!rounds )(?<!rounded )(?<!rounding )up to"
     r"|(?:is|be|are|just|well) (?:over|under|above|below)|^(?:over|under|above|below)|exceeds?|except"
-    r"|almost|nearly"
+    r"|almost|nearly|twice|(?:half|root|square|cube) of"
     r"|anything but|neither|nor|between|between \S+(?: \w+)? and|instead of|rather than|unequal to"
     r"|nicht|(?:mehr|weniger) als|(?:más|menos|plus|moins) de)|n't"
     r"|不是|[小少大多]于|超过|不到|至少|至多|最多|มากกว่า|น้อยกว่า|ไม่ใช่)(?: be| or)?(?: equal(?: to)?)? ?$",
@@ -48,18 +48,12 @@ _REASON = re.compile(
 )
 
 
-class NoSingleAnswerError(Exception):
-    """What the reply gives as its answer is several values, a bound, or nothing that can be read."""
-
-
 def stated(sentence: str, before: str = "", bare: bool = False) -> Reading | None:
     """The answer in the sentence after a marker. With `bare`, only a value that stands first, unworked."""
     sentence = sentence[lead.end() :] if (lead := _LEAD_IN.match(sentence)) else sentence
     if (unbolded := sentence.replace(BOLD, "")) != (worded := in_digits(unbolded)):
         sentence = worded
     text, found = scan(sentence)
-    if (worded := in_digits(text)) != text and text[:1].isalpha():  # \text{seven}
-        text, found = scan(worded)
     clause = _CLAUSE_END.split(text, maxsplit=1)[0]
     signs = [sign.start() for sign in re.finditer("[=≈]", clause)]
     equals = max((at for at in signs if not any(m.start < at < m.end for m in found)), default=-1)
@@ -67,14 +61,14 @@ def stated(sentence: str, before: str = "", bare: bool = False) -> Reading | Non
     if not found or (bare and (equals > 2 or found[0].start > equals + 2)):
         return None
     first = found[0]
-    if equals < 0 and first.start > 0:
+    if equals < 0 and first.start > 0 and first.answer:
         if len(found) > 1 and text.startswith("the ") and " is " not in text:  # "the sum of 3 and 4"
             return None
         return concluded(sentence, before)
     if first.answer is None or _is_bound(text, first):
-        raise NoSingleAnswerError
+        raise UnreadableError
     if len(found) > 1 and _are_several(text, first, found[1]):
-        raise NoSingleAnswerError
+        raise UnreadableError
     return first.answer
 
 
@@ -83,24 +77,26 @@ def concluded(sentence: str, before: str) -> Reading | None:
     text, found = scan(sentence)
     if not found:
         return None
+    main = [mention for mention in found if not _is_aside(text, mention)] or found
+    if reason := _REASON.search(text, main[0].end):  # "x = 14, since 14 + 6 = 20"
+        main = [mention for mention in main if mention.start < reason.start()]
+    unread = main[-1].answer is None and not _CIRCUMSTANCE.search(text, 0, main[-1].start)
     found = [m for m in found if m.answer and not _is_bound(text, m)]
-    if not found:
-        raise NoSingleAnswerError
+    if unread or not (main := [mention for mention in main if mention in found]):
+        raise UnreadableError
     _, bold, emphasised = sentence.rpartition(BOLD)
     if bold and re.fullmatch(r"(?:[a-z] ?=)? ?(?:-?\.?\d|\\)[^=]*", emphasised):
         answer = stated(emphasised)
         if answer and any(m.answer and m.answer.text == answer.text for m in found):
             return answer
-    found = [mention for mention in found if not _is_aside(text, mention)] or found
-    if reason := _REASON.search(text, found[0].end):  # "x = 14, since 14 + 6 = 20"
-        found = [mention for mention in found if mention.start < reason.start()]
+    found = main
     while len(found) > 2 and _is_circumstance(text, found[-2]) and _are_several(text, *found[-2:]):
         found.pop()  # "for 3 shirts and 2 hats" is one circumstance
     last = found[-1]
     if len(found) > 1 and _is_circumstance(text, last):
         return _among_circumstances(text, found, before)
     if len(found) > 1 and _are_several(text, found[-2], last):
-        raise NoSingleAnswerError
+        raise UnreadableError
     # "60 * 4 = 240. She picks 240 apples, working 4 hours": the 4 only repeats what was given.
     stated_outright = re.search(r"(?:[=≈是]|\b(?:is|are|was|be|gives|leaves|makes)) ?$", text[: last.start])
     if len(found) > 1 and not stated_outright and _occurs(text, last, before):
@@ -118,10 +114,10 @@ def _among_circumstances(text: str, found: list[Mention], before: str) -> Readin
         if main in (None, mention) or (main and _occurs(text, main, working.rpartition("=")[0])):
             return mention.answer
         if _is_circumstance(text, mention):
-            raise NoSingleAnswerError
+            raise UnreadableError
     main = main or next((m for m in reversed(found) if not _LABEL.search(text, 0, m.start)), None)
     if main is None:
-        raise NoSingleAnswerError
+        raise UnreadableError
     return main.answer
 
 

@@ -7,20 +7,22 @@ import dataclasses
 import re
 from collections.abc import Iterator
 
-from vps_jax.verify.algebra import equivalent
-from vps_jax.verify.answer import Answer, Mention, mentions
-from vps_jax.verify.expression import variables
-from vps_jax.verify.markup import BOLD, PLACE, TEXT_MACROS, without_latex
-from vps_jax.verify.structured import FUNCTION_NAMES, GREEK, MATRIX, Kind, Structured, as_latex
+from vps_jax.verify.answer import Answer, Kind, Mention, Structured, mentions, single
+from vps_jax.verify.expression import equivalent, variables
+from vps_jax.verify.markup import BOLD, MATH, PLACE, TEXT_MACROS
+from vps_jax.verify.structured import FUNCTION_NAMES, GREEK, MATRIX, as_latex
 from vps_jax.verify.units import read_unit
 
-_TEXT = re.compile(rf"\\(?:{'|'.join(TEXT_MACROS)}) ?\{{([^{{}}]*)\}}")
+_TEXT = re.compile(rf"\\(?:{'|'.join(TEXT_MACROS)}) ?\{{([^{{}}]*)\}}(\()?")
 _LAYOUT = re.compile(r"\\(?:left|right|[bB]igg?[lr]?|displaystyle)(?![a-z])|\\q?quad|(?<!\\)\\[,;:! ]|~")
-_ENGLISH = "is|of|to|in|so|or|as|at|if|it|be|we|on|he|st|nd|rd|th|am|pm"
+ENGLISH = "is|of|to|in|so|or|as|at|if|it|be|we|on|he|st|nd|rd|th|am|pm|by|my|up|an"
+_LETTERS = r"[a-z]{2}|[a-z]?[A-Z]{1,3}|[b-df-hj-np-tv-xz]{3,4}"  # as opposed to a word
 _SPAN = re.compile(
     rf"(?:{MATRIX}|\\(?!(?i:rightarrow|implies|therefore|to|iff|boxed|fbox|checkmark)\b)(?:[A-Za-z]+\d*|[{{}}%])"
-    rf"|(?<![^\W\d_])(?:(?:{FUNCTION_NAMES})\d*|(?<=\{{)[A-Z]{{2,3}}|pi|and|or|inf(?:inity)?(?=[,)])|[xyz]{{2,3}}|[abc]{{2,3}}"
-    rf"|(?!{_ENGLISH})(?:(?:(?<=[\d+({{}}])|(?<=[-+] ))[a-z]{{2}}|(?:[a-z]{{2}}|[A-Z]{{2,3}})(?= ?[+^_=]))"
+    rf"|(?<![^\W\d_])(?:(?:{FUNCTION_NAMES})\d*|[A-Z]{{2}}(?! [a-z])|pi|and|or"
+    rf"|inf(?:inity)?(?=[,)])|[xyz]{{2,3}}|[abc]{{2,3}}"
+    rf"|(?!(?:{ENGLISH})\b)(?:(?<=[\d}}^_])[A-Za-z]{{2,4}}|(?:(?<=[+({{])|(?<=[-+] ))(?:{_LETTERS})"
+    rf"|(?:{_LETTERS})(?= ?[+^_=]| - |\}}))"
     r"|(?![aA] [A-Za-z]{2}(?<! or)(?<! an)|[aA] \d|I |.-[a-z]{3}|.\.[A-Za-z])(?<!')[A-Za-z])(?![^\W\d_]|')"
     r"|(?<![^\W\d_]{2})\d+|\.(?=\d)|(?<=\d):(?=\d)|[-+*/^_=<>≈≤≥⩽⩾≠±∞∪∩∈∅ℝθαβ°%!|,; ()\[\]{}⟨⟩])+"
 )
@@ -38,16 +40,34 @@ _NAME = re.compile(
     r"(?:_\w+|_\{[^{}]*\})?(?:\^\{-1\})?(?: ?\([^=]*\))?"
 )
 # "a 12 - 2 = 10 pound weight", "14 hours x 10 = 140", "15 kg + 2 kg = 17 kg"
-_ARITHMETIC_IN_PROSE = re.compile(r"[ax] \d.*|[\d.]+ ?([a-z]{1,2})(?: ?[-+] ?[\d.]+ ?\1)+")
+_ARITHMETIC_IN_PROSE = re.compile(r"[ax] \d.*|[\d.]+ ?([a-z]{1,3})(?: ?[-+] ?[\d.]+ ?\1)+")
 _INTRODUCES_A_GIVEN = re.compile(
     r"\b(?:if|when|since|because|for|at|with|in|of|between|after|by) ?$", re.IGNORECASE
 )
+# What ties a value to more mathematics, perhaps across a word: "2 sgn(x)", "rate * 3".
+_TIED_BEFORE = re.compile(rf"(?:[\w)\]{PLACE}] ?[+*/^_]|\\[A-Za-z]+|[\d)\]{PLACE}] ?-|\w[(\[])[ (\[]*$")
+_TIED_AFTER = re.compile(
+    r"(?! [a-z]{3,}(?:\^\(?[23]\)?|/h|\(s\))(?: [a-z]|$))"  # "9 units^2"
+    r"(?:(?: ?[A-Za-z]+)?[)\]]*(?: ?[+*^_] ?[-\w(\[]|(?: ?/| -) ?(?:[\d(\[]|[b-z]\b)|\(| ?\[[\d(]| ?\\(?!check))"
+    rf"| ?{PLACE}|(?!st|nd|rd|th)[A-Za-z]|'(?!s)| ?(?:[α-ωΓ-Ω](?![α-ωά-ώ])|[∀-∳⊕-⊙‰]|[&@] ?\d)| [B-HJ-Zb-z](?![\w'.-])"
+    r"| [A-Z]{2}\b(?! [a-z])|(?<=\d) \((?![^)]*(?:[=≈]|(?i:[aeiou][a-z])))[^)]*[A-Za-z])"
+)
+
+
+def without_latex(passage: str) -> str:
+    """A short passage of `plain` text with its LaTeX macros and groups rewritten."""
+    passage = passage.replace(BOLD, "")
+    if "\\" in passage or "{" in passage:
+        from vps_jax.verify.latex import rewrite
+
+        passage = rewrite(passage)
+    return " ".join(passage.split())
 
 
 def scan(passage: str, alone: bool = False) -> tuple[str, list[Mention]]:
     """The passage without LaTeX, and what it mentions. `alone`: it is all of a box or of a text."""
-    passage = passage.replace(BOLD, "")
-    source = " ".join(_LAYOUT.sub(" ", _TEXT.sub(r" \1 ", passage)).split())
+    passage = passage.replace(BOLD, "").replace(MATH, "")
+    source = " ".join(_LAYOUT.sub(" ", _TEXT.sub(lambda m: f" {m[1]}{m[2] or ' '}", passage)).split())
     answers, pieces, at = [], [], 0
     for start, end, answer in _structures(source, alone):
         answers.append(answer)
@@ -59,25 +79,27 @@ def scan(passage: str, alone: bool = False) -> tuple[str, list[Mention]]:
         unit, end = read_unit(text, place.end())
         found.append(Mention(answer and dataclasses.replace(answer, unit=unit), place.start(), end))
     found.sort(key=lambda mention: mention.start)
-    return text, [
-        m for m, last in zip(found, [None, *found], strict=False) if not last or m.start >= last.end
-    ]
+    apart = [m for m, last in zip(found, [None, *found], strict=False) if not last or m.start >= last.end]
+    return text, [m._replace(answer=None) if _is_fragment(text, m) else m for m in apart]
+
+
+def _is_fragment(text: str, mention: Mention) -> bool:
+    before = text[max(0, mention.start - 40) : mention.start]
+    return bool(_TIED_AFTER.match(text, mention.end) or _TIED_BEFORE.search(before))
 
 
 def _structures(source: str, alone: bool) -> Iterator[tuple[int, int, Structured | None]]:
     for match in _SPAN.finditer(source):
         start, end = _trimmed(source, *match.span())
         span, whole = source[start:end], alone and not source[:start].strip("= ")
-        if not re.search(r"[^\W_]|[∞∅]", span) or re.search(
-            r"\w[(\[]$", source[: start + 1]
-        ):  # f(3, 7) is code
+        is_code = re.search(r"\w[(\[]$", source[: start + 1])  # f(3, 7)
+        if is_code or not re.search(r"[^\W_]|[∞∅]", span):
             continue
         whole = whole and (end == len(source) or not _DECIMAL_COMMA.fullmatch(span))
         masked = _masked(span, whole)
         cuts = [cut for cut in _SEPARATOR.finditer(masked) if not _is_mixed_number(span, cut)]
-        bounds = list(
-            zip([0] + [cut.end() for cut in cuts], [cut.start() for cut in cuts] + [len(span)], strict=True)
-        )
+        edges = [0, *(at for cut in cuts for at in cut.span()), len(span)]
+        bounds = list(zip(edges[::2], edges[1::2], strict=True))
         items = [_without_thousands(span[a:b], whole) for a, b in bounds]
         either = any("or" in cut[0] for cut in cuts)
         if cuts and _is_list(items, either, whole, source[:start], source[end:]):
@@ -85,7 +107,7 @@ def _structures(source: str, alone: bool) -> Iterator[tuple[int, int, Structured
             continue
         for (a, b), item in zip(bounds, items, strict=True):
             continued = source[: start + a].rstrip().endswith("=")  # "Total = 3x + 2x = 50"
-            if kind := _kind(f"= {item}" if continued else item, whole):
+            if kind := _kind(f"= {item}" if continued else item):
                 yield start + a, start + b, _structured(item, kind)
 
 
@@ -132,10 +154,10 @@ def _is_list(items: list[str], either: bool, whole: bool, before: str, after: st
     sides = [_EQUALS.split(item) for item in items]
     if any(len(parts) > 1 and not _VARIABLE.search(parts[0]) for parts in sides):  # steps of a calculation
         return False
-    if either and all(len(parts) == 1 and not _kind(parts[0], False) for parts in sides):
+    if either and all(len(parts) == 1 and not _kind(parts[0]) for parts in sides):
         values = {answer.value if (answer := _single(item)) else item for item in items}
         return whole and (len(values) > 1 or None in values)  # in prose, "5 or 6" hedges
-    if len(items) == 2 and re.match(r" ?[^\W\d]", after) and not all(_kind(item, False) for item in items):
+    if len(items) == 2 and re.match(r" ?[^\W\d]", after) and not all(map(_kind, items)):
         return False  # "18, 9 of them red"
     return whole or not _INTRODUCES_A_GIVEN.search(before)
 
@@ -156,7 +178,7 @@ def _without_working(item: str) -> str:
     return f"{first}={rest[-1]}" if rest else first
 
 
-def _kind(item: str, whole: bool) -> Kind | None:
+def _kind(item: str) -> Kind | None:
     """None if the grammar reads the item, or the right-hand side that it works out."""
     *left, right = (side.strip() for side in _EQUALS.split(item))
     if _INEQUALITY.search(re.sub(r"\([^()]*\)(?= ?=)", "", item)) and not left:
@@ -166,28 +188,15 @@ def _kind(item: str, whole: bool) -> Kind | None:
     if _COLLECTION.search(right) or _INEQUALITY.search(right):
         return "collection"
     text = without_latex(right)
-    if _BEYOND_THE_GRAMMAR.search(text):
-        return "expression"
-    # The grammar stops short of letters that it takes for a word, such as the cd of 2ab - 3cd.
-    for answer, start, end in mentions(text)[:1]:
-        formula = isinstance(answer, Answer) and variables(answer.tree)
-        if re.search("[a-z]", text[:start] + text[end:]) and (
-            whole or (formula and text[end:][:1].isalpha())
-        ):
-            return "expression"
-    return None
+    stops_short = re.match(r"[-(\[]*\w", text) and any(_is_fragment(text, m) for m in mentions(text))
+    return "expression" if stops_short or _BEYOND_THE_GRAMMAR.search(text) else None
 
 
 def _is_equation(left: str, right: str) -> bool:
     """As opposed to a name for a value, a calculation, or a formula and its simpler form."""
-    if (
-        not left
-        or _NAME.fullmatch(left)
-        or _COLLECTION.search(left)
-        or not _VARIABLE.search(f"{left} {right}")
-    ):
+    if not left or _NAME.fullmatch(left) or _COLLECTION.search(left) or _ARITHMETIC_IN_PROSE.fullmatch(left):
         return False
-    if _ARITHMETIC_IN_PROSE.fullmatch(left):
+    if not _VARIABLE.search(f"{left} {right}"):
         return False
     one, other = _single(left), _single(right)
     if one and other:
@@ -210,8 +219,4 @@ def _structured(item: str, kind: Kind) -> Structured | None:
 
 
 def _single(source: str) -> Answer | None:
-    """The value or formula that is all of `source`."""
-    text = without_latex(source)
-    found = mentions(text)
-    answer = found[0].answer if found and found[0].end - found[0].start == len(text) else None
-    return answer if isinstance(answer, Answer) else None
+    return single(without_latex(source))

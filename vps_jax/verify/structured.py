@@ -1,14 +1,8 @@
 """Answers that our grammar leaves to math-verify. They are checked for form and respelled, not parsed."""
 
 import re
-from dataclasses import dataclass
-from typing import Literal
 
-from vps_jax.verify.answer import Answer
 from vps_jax.verify.parser import MAX_DEPTH, MAX_LENGTH
-from vps_jax.verify.units import Unit, spell_unit
-
-Kind = Literal["collection", "equation", "expression", "word"]
 
 GREEK = "alpha|beta|gamma|delta|epsilon|theta|lambda|mu|rho|sigma|tau|phi|varphi|psi|omega"
 FUNCTION_NAMES = "sqrt|(?:arc)?(?:sin|cos|tan)|(?:sin|cos|tan)h|cot|sec|csc|exp|ln|log"
@@ -40,27 +34,6 @@ _TOKEN = re.compile(r"\\(?:begin|end)\{\w+\}|\\[A-Za-z]+|\\.|[\d.]+|\bor\b|\S")
 _INFIX = {"=", "<", ">", "&", "or", "\\\\", r"\le", r"\ge", r"\ne", r"\in", r"\cup", r"\cap"}
 _BINARY = (_INFIX - {"&", "\\\\"}) | {",", "/", "^", "_", r"\cdot", r"\div"}
 _OPENING, _CLOSING = {"(", "[", "{", r"\{"}, {")", "]", "}", r"\}"}
-
-
-@dataclass(frozen=True)
-class Structured:
-    """A list, tuple, set, interval, matrix or inequality (all collections), or one of the other kinds.
-
-    `result` is a second reading as one value: 7 for "a + b = 7", and 2.5 for "2,5".
-    """
-
-    latex: str
-    kind: Kind
-    unit: Unit = ()
-    result: Answer | None = None
-    value: None = None
-
-    @property
-    def text(self) -> str:
-        return self.latex + (rf" \text{{ {spell_unit(self.unit)}}}" if self.unit else "")
-
-
-Reading = Answer | Structured
 
 
 def as_latex(source: str) -> str | None:

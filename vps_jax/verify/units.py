@@ -15,7 +15,6 @@ Unit = tuple[tuple[str, int], ...]
 
 PERCENT: Unit = (("%", 1),)
 DEGREES: Unit = (("deg", 1),)
-_HALVES_OF_THE_DAY: dict[str, Unit] = {" am": (("am", 1),), " pm": (("pm", 1),)}
 
 # Symbol: pint's name, then other spellings. Plurals and British spellings are derived.
 _VOCABULARY = {
@@ -64,23 +63,26 @@ _FACTOR = re.compile(
     r" ?(?:(?P<square>square |sq\.? )|(?P<cubic>cubic |cu\.? ))?"
     r"(?!(?i:in) (?!(?:long|tall|wide|high|deep|thick|of|per)\b)[\w(]|A \w)"  # "12 in total"
     rf"(?P<name>{_NAME})(?![^\W\d]|'|(?<=\b\w)-[a-z])"
-    r"(?: ?\^ ?(?:(?P<power>-?[1-4])(?!\d)|\((?P<bracketed>-?[1-4])\))| (?P<word>squared|cubed))?"
+    r"(?: ?\^ ?(?:(?P<power>-?[1-4])(?!\d)|\((?P<bracketed>-?[1-4])\))| (?P<word>squared|cubed)"
+    r"|(?<=m)(?P<glued>[23])\b)?"
 )
 _JOIN = re.compile(r"(?P<per> ?/| per| an?(?= (?:hour|minute|second)))| ?\*|(?= \w+\^\(?-)")
+_BRACKETED = re.compile(r"(?: |(?=\(\w\w))\( ?((?:[^()]|\(\d\))+?) ?\)")
 _MAX_FACTORS = 4
 _LOCK = threading.Lock()
 
 
 def read_unit(text: str, start: int) -> tuple[Unit, int]:
     """The unit at `start`, such as "km/h" or "square feet", and where it ends."""
-    if (half := _HALVES_OF_THE_DAY.get(text[start : start + 3])) and not text[
-        start + 3 : start + 4
-    ].isalpha():
-        return half, start + 3
+    if half := re.match(r" ([ap]m)\b", text[start : start + 4]):
+        return ((half[1], 1),), start + 3
+    if bracketed := _BRACKETED.match(text, start):
+        unit, end = read_unit(bracketed[1], 0)
+        return (unit, bracketed.end()) if end == len(bracketed[1]) else ((), start)
     factors: list[tuple[str, int]] = []
     end, at, sign = start, start, 1
     while len(factors) < _MAX_FACTORS and (match := _FACTOR.match(text, at)):
-        power = int(match["power"] or match["bracketed"] or 1)
+        power = int(match["power"] or match["bracketed"] or match["glued"] or 1)
         if match["square"] or match["cubic"] or match["word"]:
             power = 2 if match["square"] or match["word"] == "squared" else 3
         name, end = match["name"], match.end()
@@ -113,7 +115,7 @@ def convert(value: Fraction, source: Unit, target: Unit) -> Fraction | None:
     """`value` in the target unit, or None if the dimensions differ."""
     if source == target:
         return value
-    if not source or not target or {source, target} & {PERCENT, *_HALVES_OF_THE_DAY.values()}:
+    if not source or not target or {source, target} & {PERCENT, (("am", 1),), (("pm", 1),)}:
         return None
     # Neither pint's first import nor its registry's caches are safe to share between threads.
     with _LOCK:

@@ -8,10 +8,10 @@ from fractions import Fraction
 from numbers import Real
 
 from vps_jax.errors import VPSError, suggestion
+from vps_jax.verify.answer import Reading
 from vps_jax.verify.comparison import magnitude, matches, same_dimension, same_subject
 from vps_jax.verify.gold import read_gold
 from vps_jax.verify.reading import read
-from vps_jax.verify.structured import Reading
 
 GRADER_VERSION = 3
 """Rises whenever some reply would get another verdict, so that stored verdicts can be told from new ones."""

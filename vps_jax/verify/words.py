@@ -2,6 +2,8 @@
 
 import re
 
+from vps_jax.verify.parser import UnreadableError
+
 _ONES = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen"
 _TENS = "twenty thirty forty fifty sixty seventy eighty ninety"
 _VALUES = {word: n for n, word in enumerate(f"{_ONES} sixteen seventeen eighteen nineteen".split())}
@@ -30,10 +32,6 @@ _UNFINISHED = re.compile(
 )
 
 
-class UnclearWordsError(Exception):
-    """Number words go on past the number that they begin."""
-
-
 def in_digits(text: str) -> str:
     """`text` with the number that it opens with in digits: "six and a half days" gives "6 1/2 days"."""
     match = _NUMBER.match(text)
@@ -43,7 +41,7 @@ def in_digits(text: str) -> str:
     if not match["part"] and re.match(r" (?:of|that)\b", rest):  # "one of them"
         return text
     if _UNFINISHED.match(rest):
-        raise UnclearWordsError
+        raise UnreadableError  # the words go on past the number that they begin
     if match["part"]:
         number = f"{_whole(match['top'])}/{_PARTS[match['part'].lower()]}"
         number = f"{_whole(match['units'])} {number}" if match["units"] else number

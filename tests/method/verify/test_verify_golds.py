@@ -2,7 +2,7 @@
 
 import pytest
 
-from vps_jax.verify import Verifier, final_answer
+from vps_jax.verify import Verifier, check_gold, final_answer, majority
 
 verify = Verifier()
 
@@ -29,3 +29,68 @@ def test_final_answer(field, answer):
 
 def test_a_unit_after_the_box_of_a_worked_gold_is_not_required():
     assert verify(r"\boxed{6}", r"Half of 12 is $\boxed{6}$ km.").correct
+
+
+# A gold, answers that equal it, and answers that do not.
+GOLDS = [
+    ("14 (cm)", ["14 cm", "14", "0.14 m", "14 (cm)"], ["14 kg", "14 m", "15"]),
+    ("6 (m)", ["6 meters", "6", "6m"], ["6 cm"]),
+    ("9 (square feet)", ["9 ft^2", "9"], ["9 ft"]),
+    ("5 (pens)", ["5", "5 pens"], ["6"]),
+    ("2 h (120 min)", ["120 min"], ["2"]),
+    ("1.5 km", ["1500m"], ["1.5"]),
+    ("Yes", ["yes", "**Yes**", "Yes, because 3 > 2", "Yes, it is", '"Yes"'], ["No", "Yes or no", "yes/no", "not yes"]),
+    ("No", ["no", "No, he has 3"], ["Yes", "No, or yes", "no solution", "No, wait, yes", "not"]),
+    ("False", ["false", "FALSE"], ["True", "not False", "True and False", "0"]),
+    ("Lee", ["Lee", "Lee, who has 3", "Lee, not Kim"], ["not Lee", "Kim", "Lee or Kim", "Lee, Kim", "Lee's aunt"]),
+    ("Mrs. Hilt", ["Mrs Hilt"], ["Mr. Hilt"]),
+    ("the red team", ["Red team"], ["red", "the blue team"]),
+    ("no solution", ["No solution"], ["no", "0"]),
+    ("(I)", ["(I)", "I", "option I", "(I) kite"], ["(II)", "(J)", "1", "(I) or (J)", "(I) and (J)", "I think not"]),
+    ("(B)", ["B", "(b)", "(B) 12", "B) Paris"], ["(A)", "not (B)", "(B), (C)", "(B) is wrong", "2B"]),
+    ("E", ["(E)"], ["2.718282"]),
+    ("12", ["(B) 12", "Day 12", "the 12th"], ["March 12", "12 March", "March 12th", "the 12th of May"]),
+    ("June 9th", ["June 9", "9 June", "the 9th of June", "Jun 9"], ["March 9th", "9", "June 19", "June 9, 2020"]),
+    ("March 2020", ["March 2020"], ["May 2020", "2020"]),
+    ("Room 9", ["Room 9"], ["Gate 9", "Room 8"]),
+    ("Monday 9 am", ["Monday 9 a.m."], ["Friday 9 am", "Monday 9 pm"]),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("template", ["Of the 4, the answer is #.", r"Of the 4, $\boxed{\text{#}}$."])
+@pytest.mark.parametrize(("gold", "equal", "unequal"), GOLDS, ids=[row[0] for row in GOLDS])
+def test_gold(gold, equal, unequal, template):
+    check_gold(gold)
+    verdicts = {answer: verify(template.replace("#", answer), gold) for answer in equal + unequal}
+    assert [answer for answer, verdict in verdicts.items() if verdict.correct] == equal
+    assert [answer for answer, verdict in verdicts.items() if verdict.losses["total"] == 0] == equal
+    assert verify(gold, gold).correct
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        "Lee has fewer than Kim.",
+        "Kim beats Lee. The answer is Kim.",
+        "Is it Lee?",
+        "The answer is Lee. Wait, no, Kim.",
+        "The answer is Lee. That is wrong.",
+        "<think>The answer is Lee.",
+        r"\boxed{Lee} or \boxed{Kim}",
+    ],
+)
+def test_a_word_that_only_occurs_is_not_the_answer(reply):
+    assert not verify(reply, "Lee").correct
+
+
+@pytest.mark.parametrize("remark", ["The answer is correct.", "So the answer is reasonable.", "Yes."])
+def test_a_remark_does_not_replace_a_number(remark):
+    assert verify(f"The answer is 18. {remark}", "18").correct
+
+
+def test_words_vote():
+    samples = ["The answer is no.", "Since 3 > 2, the answer is Yes.", r"\boxed{\text{yes}}", "Answer:\nYES"]
+    assert majority(samples) == "Yes"
+    losses = verify("No.", majority(samples), samples).losses
+    assert (losses["numeric"], losses["algebraic"], losses["self_consistency"]) == (1, 1, 0.25)
+    assert majority(["(A)", "The answer is (I).", r"\boxed{I}"]) == "(I)"

@@ -21,7 +21,7 @@ def disagreements(cases):
     return [case for case in cases if verifier(case[0], case[1]).correct != case[2]]
 
 
-@pytest.mark.parametrize("name", ["answers.jsonl", "answers-hard.jsonl"])
+@pytest.mark.parametrize("name", ["answers.jsonl", "answers-hard.jsonl", "answers-formulas.jsonl"])
 def test_labelled_replies(name):
     cases = [(case["prediction"], case["gold"], case["correct"]) for case in records(f"cases/{name}")]
     assert cases

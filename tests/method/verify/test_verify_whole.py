@@ -1,0 +1,131 @@
+"""A boxed or stated answer is read whole, or not at all: no number inside it stands in for it."""
+
+import random
+import re
+
+import pytest
+import sympy
+
+from vps_jax.verify import Verifier, extract_answer
+
+verify = Verifier()
+
+# Many of these letters are also units, English words or constants.
+NAMES = [
+    *"xyabnmghskrtALNVKJ",
+    "AB",
+    "PQ",
+    "ABC",
+    "mgh",
+    "nRT",
+    r"\theta",
+    r"\hbar",
+    "v_0",
+    "x_{1}",
+    r"\vec{u}",
+]
+UNARY = {
+    r"\sqrt{#}": sympy.sqrt,
+    r"\sqrt[3]{#}": sympy.cbrt,
+    r"\ln(#)": sympy.log,
+    r"\log_2\left(#\right)": lambda a: sympy.log(a, 2),
+    r"\sin{\left(# \right)}": sympy.sin,
+    r"\arctan(#)": sympy.atan,
+    r"\operatorname{erf}(#)": sympy.erf,
+    r"\Gamma(#)": sympy.Function("gamma_"),
+    r"\left|#\right|": abs,
+    r"\lfloor # \rfloor": sympy.floor,
+    r"e^{#}": sympy.Function("exp_"),
+    r"(#)^2": lambda a: a**2,
+}
+BINARY = {
+    "# + #": lambda a, b: a + b,
+    "#+#": lambda a, b: a + b,
+    "# - (#)": lambda a, b: a - b,
+    r"\frac{#}{#}": lambda a, b: a / b,
+    r"\dfrac{#}{#}": lambda a, b: a / b,
+    r"(#) \times (#)": lambda a, b: a * b,
+}
+REPLIES = [r"So $\boxed{#}$.", "The answer is $#$.", r"Final answer: \(#\), in two steps."]
+
+
+def formula(rng, depth):
+    """LaTeX and, worked out apart from the verifier, its value."""
+    number, gap = rng.randint(2, 12), rng.choice(["", " ", r"\,"])
+    kind = rng.choice(["number", "term"] if depth == 0 else ["unary", "binary", "binary", "bracket"])
+    if kind == "number":
+        return str(number), sympy.Integer(number)
+    if kind == "term":
+        name = rng.choice(NAMES)
+        return f"{number}{gap}{name}", number * sympy.Symbol(name)
+    latex, value = formula(rng, depth - 1)
+    if kind == "bracket":
+        return rf"{number}{gap}\left({latex}\right)", number * value
+    if kind == "unary":
+        form = rng.choice(list(UNARY))
+        return f"{number}{gap}{form.replace('#', latex)}", number * UNARY[form](value)
+    form, (other, second) = rng.choice(list(BINARY)), formula(rng, rng.randrange(depth))
+    return form.replace("#", latex, 1).replace("#", other), BINARY[form](value, second)
+
+
+def stand_ins(seed):
+    rng = random.Random(seed)
+    latex, value = formula(rng, rng.randint(1, 2))
+    for reply in (template.replace("#", latex) for template in REPLIES):
+        for number in set(re.findall(r"\d+", latex)):
+            if (value - int(number)).is_zero is not True and verify(reply, number).correct:
+                yield reply, number
+
+
+def test_no_formula_equals_one_of_its_own_numbers():
+    assert [found for seed in range(80) for found in stand_ins(seed)] == []
+
+
+@pytest.mark.parametrize("template", REPLIES[:2])
+@pytest.mark.parametrize(
+    "latex",
+    [
+        r"7 \sqrt[3]{2}", r"2 \sqrt[3]{8}", r"\frac{5m}{2}+1", "3AB+A", "3 AB", "2mgh", "4 nRT - 1", "2 (1 + 3)",
+        r"2 \left(1 + 1\right)", r"3 \frac{\pi}{2}", r"\frac{3 g}{4 L}", "5h/2", r"4\mathbf{i} + 2\mathbf{j}", "2 R_1",
+    ],
+)  # fmt: skip
+def test_a_formula_is_itself_and_none_of_its_numbers(latex, template):
+    reply = template.replace("#", latex)
+    assert verify(reply, latex).correct
+    assert not any(verify(reply, number).correct for number in re.findall(r"\d+", latex))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        r"3 \operatorname{sgn}(x)", r"2 \text{ out of } 5", r"7 \text{ remainder } 2", r"2 \rightarrow 3",
+        r"4 \text{ apples} + 5 \text{ pears}", r"\binom{7}{1} \text{ times } 2", r"\text{rate} \times 3", r"3 \hbar",
+    ],
+)  # fmt: skip
+def test_a_box_that_cannot_be_read_whole_gives_none_of_its_numbers(content):
+    reply = rf"It took 9 steps. \boxed{{{content}}}"
+    assert not any(verify(reply, number).correct for number in re.findall(r"\d+", reply))
+
+
+@pytest.mark.parametrize(
+    ("content", "answer"),
+    [
+        (r"\text{Total cost} = 3 \times 6 = 18 \text{ dollars}", "18"),
+        (r"\text{Jo makes \$18 a day.}", "18"),
+        (r"18 \text{ (in dollars)}", "18"),
+        (r"18 \text{ units}^2", "18"),
+        (r"18 \text{ pens/box}", "18"),
+        (r"18 \text{个}", "18"),
+        ("18 eggs", "18"),
+        ("18 m", "18 m"),
+        ("18m", "18*m"),
+    ],
+)
+def test_words_may_stand_around_the_value_in_a_box(content, answer):
+    assert extract_answer(rf"\boxed{{{content}}}") == answer
+
+
+def test_a_letter_in_a_box_is_a_unit_only_if_the_gold_has_one():
+    assert verify(r"\boxed{1500m}", "1.5 km").losses["total"] == 0
+    assert verify(r"\boxed{6m}", "4 m").losses["numeric"] == 4
+    assert not verify(r"\boxed{6m}", "6").correct

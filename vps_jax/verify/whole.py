@@ -1,0 +1,57 @@
+"""Reads a passage that is nothing but an answer, such as a box. No part of it may stand for the whole."""
+
+import re
+
+from vps_jax.verify.answer import Reading, Structured, single
+from vps_jax.verify.labels import as_text
+from vps_jax.verify.parser import UnreadableError
+from vps_jax.verify.sentences import stated
+from vps_jax.verify.spans import ENGLISH, scan, without_latex
+from vps_jax.verify.structured import FUNCTION_NAMES, as_latex
+from vps_jax.verify.words import in_digits
+
+_PROSE = re.compile(
+    rf"\\(?:text|mbox|mathrm)|(?<![\\\w])(?!(?:{FUNCTION_NAMES})\b)(?=[a-z]*[aeiouy])[a-z]{{3}}|[^\x00-\u03ff\W]"
+    rf"|\d(?:st|nd|rd|th)$|\b(?:{ENGLISH}|Rs\.?) |\d \(",
+    re.IGNORECASE,
+)
+_NOUNS = r"(?:[ ,:/.']|-(?! )|[^\W\d_]{2,}(?:\^\(?[23]\)?)?|\ba\b|'s|[^\x00-\u03ff\W]|[✓✔])*+"
+_REMARK = re.compile(r" \((?=[^()]*[a-z]{3})(?!or )[^()\\]*\)")
+
+
+def whole(passage: str) -> Reading:
+    """The answer that all of a passage of LaTeX is. Only words may stand around it, and working before it."""
+    # The m of 5m is a variable here, unless the gold has a unit.
+    passage = re.sub(r"^([-\d.]+|-?\d*\\\S*\})([A-Za-z](?:\^\S+)?)$", r"\1*\2", passage.rstrip(" ."))
+    if answer := in_words(passage, boxed=True) or in_symbols(passage):
+        return answer
+    text, found = scan(passage := _REMARK.sub("", passage), alone=True)
+    found = [mention for mention in found if "=" not in text[mention.end :]]
+    if len(found) == 1 and not re.search(r"\d[^=]*[,;] .*=", text):
+        around = f"{text[: found[0].start].rpartition('=')[2]} {text[found[0].end :]}"
+        if re.fullmatch(_NOUNS, around) and found[0].answer and stated(passage):
+            return found[0].answer
+    raise UnreadableError
+
+
+def in_words(passage: str, boxed: bool = False) -> Reading | None:
+    """The text or the number that a passage of words is."""
+    words, boxed = without_latex(passage), boxed or passage.startswith(r"\text")
+    if (digits := in_digits(words)) != words:
+        return single(digits) or (stated(digits) if boxed else None)
+    return None if words[:1].islower() and single(words) else as_text(words, boxed)
+
+
+def in_symbols(passage: str) -> Reading | None:
+    """The answer in a passage that is one piece of mathematics, perhaps with a name before it."""
+    passage = re.sub(r"^[a-zA-Z]\([a-z]\) ?=(?=[^=]*$)|^\+", "", passage)
+    text, found = scan(passage, alone=True)
+    if len(found) == 1 and not (text[: found[0].start].rpartition("=")[2] + text[found[0].end :]).strip():
+        answer = found[0].answer
+    elif not found or _PROSE.search(passage) or re.search("[=:≈,]", text):
+        return None
+    else:
+        answer = Structured(latex, "expression") if (latex := as_latex(passage)) else None
+    if answer is None:
+        raise UnreadableError
+    return answer
