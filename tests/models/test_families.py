@@ -59,7 +59,7 @@ def test_scores_and_greedy_tokens(pair):
 @of("gemma3_text", "gpt2")
 def test_a_shared_opening_and_rows_longer_than_an_attention_chunk(pair):
     opening = "Water, light and heat are in the system; 42? " * 6
-    items = [(opening + end, [" the morning", " light and heat"]) for end in ("A", "how many of 7? " * 36)]
+    items = [(opening + end, [" the morning", " light and heat"]) for end in ("A", "how many of 7? " * 48)]
     sizes = [make_request(pair[0], *item).size for item in items]
     assert sizes[0] > 80 and sizes[1] - sizes[0] > 256
     assert_parity(*pair, items)
