@@ -169,5 +169,6 @@ def test_distilgpt2(distilgpt2_folder):
     model, text = load_model(distilgpt2_folder), "Question: What do bees make? It's 12.5 km,\n\nAnswer:"
     assert model.tokenizer.encode(text) == AutoTokenizer.from_pretrained(distilgpt2_folder)(text).input_ids
     assert not model.tokenizer.has_chat_template and model.tokenizer.stop_ids == (50256,)
+    assert model.tokenizer.bos_id == 50256  # for the harness's add_bos_token
     items = [(text, [" honey", " small stone bridges"]), ("", ["Bees make honey."])]
     assert_parity(model, oracle.load(distilgpt2_folder), items, [model.tokenizer.encode(text)], count=8)

@@ -31,6 +31,8 @@ def read_tokenizer(folder: Path, config: Fields) -> Tokenizer:
     _apply_class(backend, settings)
     _add_declared_tokens(backend, settings, named)
     ids = {name: backend.token_to_id(token) for name, token in named.items()}
+    if config.get("model_type") == "gpt2" and ids.get("bos_token") is None:  # its class's default
+        ids["bos_token"] = backend.token_to_id("<|endoftext|>")
     stops = [] if (eos := ids.get("eos_token")) is None else [eos]
     for file in config, _optional(folder / "generation_config.json"):
         stops += file.token_ids("eos_token_id")
