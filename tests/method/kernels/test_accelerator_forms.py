@@ -131,9 +131,9 @@ def test_where_cudnn_applies(platform, capability, dtype, head_dim, applies):
 def test_cudnn_is_tried_before_it_is_trusted(monkeypatch, cudnn):
     own, asked = jax.nn.dot_product_attention, []
 
-    def stand_in(q, k, v, mask, implementation):
+    def stand_in(q, k, v, mask, scale, implementation):
         asked.append(implementation)
-        return own(q, k, v, mask=mask if cudnn == "right" else None)
+        return own(q, k, v, scale=scale, mask=mask if cudnn == "right" else None)
 
     if cudnn != "absent":
         monkeypatch.setattr(jax.nn, "dot_product_attention", stand_in)
