@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from benchmarks import own, rivals, workloads
+from benchmarks import host, own, rivals, workloads
 from benchmarks.timing import Row
 from vps_eval.data import load_questions
 from vps_models import load_model
@@ -36,6 +36,7 @@ def main(
             "start": lambda: own.start(folder, rounds),
             "overhead": lambda: own.overhead(loaded, questions, rounds),
             "hook": lambda: own.hook(loaded, questions, rounds),
+            "host": lambda: [*host.launching(rounds), *host.sweep_step(rounds)],
             "bandwidth": lambda: own.bandwidth(loaded, rounds),
             "decode": lambda: rivals.decode(loaded, folder, rounds),
             "sweep": lambda: own.sweep(loaded, 1),

@@ -110,8 +110,9 @@ def next_tokens(model: LanguageModel, vps: Patched | None, rows: int) -> Any:
 
 def _tokens(network: Any, slots: steps.Slots, temperature: float) -> steps.Slots:
     rules = steps.Rules(Sampling(temperature=temperature), (0,), network.ends.arch.vocab_size)
+    stepper = steps.Stepper(network)
     for _ in range(2):
-        slots = steps.advance(network, steps.emit(network, slots, rules))
+        slots = stepper.advance(stepper.emit(slots, rules))
     return slots
 
 

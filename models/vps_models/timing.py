@@ -18,8 +18,9 @@ from vps_models.checkpoint.parameters import parameters
 from vps_models.decoder.attention import PROMPT
 from vps_models.generation.steps import empty_slots
 from vps_models.model import LanguageModel, place_model
+from vps_models.runtime.launches import launches
 from vps_models.runtime.network import assemble
-from vps_models.runtime.passes import Inputs, forward
+from vps_models.runtime.passes import Inputs, embed
 from vps_models.scoring.packing import pack
 from vps_models.scoring.planning import plan
 from vps_models.scoring.reading import read
@@ -37,10 +38,10 @@ class Timing(NamedTuple):
     milliseconds: dict[str, float]
 
 
-def random_model(dtype: str | None) -> LanguageModel:
-    """It has weights and no tokenizer. A CPU gets few blocks."""
+def random_model(dtype: str | None, arch: Architecture | None = None) -> LanguageModel:
+    """It has weights and no tokenizer. By default a CPU gets few blocks."""
     on_cpu = jax.default_backend() == "cpu"
-    arch = dataclasses.replace(_ARCH, num_layers=_CPU_LAYERS) if on_cpu else _ARCH
+    arch = arch or (dataclasses.replace(_ARCH, num_layers=_CPU_LAYERS) if on_cpu else _ARCH)
     checkpoint: Any = SimpleNamespace(architecture=arch)
     model, params = place_model(lambda: checkpoint, dtype, None), {}
     pool = (np.random.default_rng(0).standard_normal(1_000_003) / 30).astype(jax.numpy.dtype(model.dtype))
@@ -53,12 +54,14 @@ def random_model(dtype: str | None) -> LanguageModel:
 
 def _decoding(model: LanguageModel, rows: int, vps: Patched | None) -> Callable[[], Any]:
     network, ids = assemble(model, vps), np.arange(rows, dtype=np.int32)[:, None]
-    inputs = Inputs(ids, np.full_like(ids, 200), np.full_like(ids, PROMPT + 1), tail=1)
-    past = empty_slots(network.ends, rows, 256).past
+    start, layout = embed(network.ends, Inputs(ids, np.full_like(ids, 200), np.full_like(ids, PROMPT + 1)))
+    blocks, caches = launches(network), [past.kv for past in empty_slots(network.ends, rows, 256).past]
 
     def step() -> Any:
-        hidden, past[:] = forward(network, inputs, past)
-        return hidden
+        x = start
+        for i, launch in enumerate(blocks):
+            x, caches[i] = launch(caches[i], x, layout, None)
+        return x
 
     return step
 

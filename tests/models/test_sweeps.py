@@ -1,11 +1,14 @@
 """A sweep's points equal their own single runs, and cost no more compilations than one chunk."""
 
+import jax
 import pytest
 
 from model_cases import ITEMS, PROMPTS, STRONG, assert_same_scores, blocks_in, compilations, gap, tokens_of
 from tiny_checkpoints import write_checkpoint
 from vps_jax import VPSConfig, VPSError
 from vps_models import generate, load_model, score, sweep_generate, sweep_score
+from vps_models.runtime.launches import launches
+from vps_models.runtime.network import assemble
 from vps_models.sweeps import stacked_networks
 
 GRID = [
@@ -41,6 +44,19 @@ def test_each_generated_point_equals_its_own_run(tiny):
     assert found == [generate(tiny, PROMPTS, tiny.patch(config), **options) for config in GRID]
     assert len({str(tokens_of(replies)) for replies in found}) == len(GRID)
     assert any({reply.end for reply in replies} == {"stop", "length"} for replies in zip(*found, strict=True))
+
+
+def test_a_token_traces_nothing_and_passes_few_arrays(tiny, monkeypatch):
+    mapped, vmap, counts = [], jax.vmap, []
+    monkeypatch.setattr(jax, "vmap", lambda *a, **k: mapped.append(a) or vmap(*a, **k))
+    for limit in 12, 12, 8:  # the first compiles for all three
+        mapped.clear()
+        found = sweep_generate(tiny, PROMPTS[:1], GRID[:2], max_new_tokens=limit)
+        assert len(found[0][0].token_ids) == limit
+        counts.append(len(mapped))
+    assert counts[1] == counts[2]
+    off, on = (jax.tree.leaves(launches(assemble(tiny, vps))[0].args) for vps in (None, tiny.patch()))
+    assert len(on) == len(off) + 1 and all(a is b for a, b in zip(off, on[1:], strict=True))
 
 
 def test_chunks_group_what_is_static_and_share_one_size(tiny):

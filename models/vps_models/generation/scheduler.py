@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 
 from vps_models.decoder.attention import PADDING, PROMPT
 from vps_models.generation import steps
-from vps_models.generation.steps import LIVE, STOPPED, Arrivals, Rules, Slots
+from vps_models.generation.steps import LIVE, STOPPED, Arrivals, Rules, Slots, Stepper
 from vps_models.model import LanguageModel
 from vps_models.runtime.memory import check_cache_fits
 from vps_models.runtime.network import Network, for_decoding, for_rows, over_points, take_rows
@@ -72,22 +71,21 @@ class Scheduler:
         slots = steps.empty_slots(self._network.ends, len(self._seated), bucket(longest))
         if self._points:
             slots = jax.tree.map(lambda a: jnp.stack([a] * len(self._live)), slots)
-        network, seated, limit = self._network, None, max(job.limit for job in self._jobs)
+        stepper, seated, limit = None, None, max(job.limit for job in self._jobs)
         while self._waiting or self._live.any():
             slots = self._refill(slots)
-            if seated is None or not np.array_equal(seated, self._seated):
-                network = self._network  # frees the slots' copy of the state before the next is made
-                seated, network = self._seated.copy(), self._for_jobs(self._seated)
-            emit = partial(steps.emit, rules=self._rules)
-            slots = over_points(emit, network, slots)
+            if stepper is None or (seated != self._seated.tolist() and self._network.problems):
+                stepper = None  # frees the slots' copy of the state before the next is made
+                stepper = Stepper(self._for_jobs(self._seated))
+            seated, slots = self._seated.tolist(), stepper.emit(slots, self._rules)
             for _ in range(min(_BURST, limit) - 1 if self._model.accelerator else 0):
-                slots = over_points(emit, network, over_points(steps.advance, network, slots))
+                slots = stepper.emit(stepper.advance(slots), self._rules)
             yield from self._report(slots)
             if self._dropped:
                 status = jnp.where(self._live.reshape(slots.rows.status.shape), slots.rows.status, STOPPED)
                 slots, self._dropped = slots._replace(rows=slots.rows._replace(status=status)), False
             if self._live.any():
-                slots = self._shrink(over_points(steps.advance, network, slots))
+                slots = self._shrink(stepper.advance(slots))
 
     def _padded(self, job: Job) -> int:
         """The length at which its prompt is run. An accelerator has fewer, since each is slow to compile."""

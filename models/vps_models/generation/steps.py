@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from vps_models.decoder.attention import KV, PADDING, PROMPT
+from vps_models.decoder.attention import KV, PADDING, PROMPT, Layout
 from vps_models.decoder.sharding import by_rows
 from vps_models.generation.sampling import Sampling, choose
+from vps_models.runtime.launches import launches
 from vps_models.runtime.network import Ends, Network
-from vps_models.runtime.passes import Inputs, Past, forward
+from vps_models.runtime.passes import Inputs, Past, embed, forward
 
 LIVE, STOPPED, TRUNCATED, NOT_FINITE = range(4)
 
@@ -36,7 +37,7 @@ class Rows(NamedTuple):
         status: `LIVE`, or why the row ended. An empty slot counts as `STOPPED`.
     """
 
-    hidden: Float[Array, "B D"]
+    hidden: Float[Array, "B 1 D"]
     tokens: Int[Array, "B S"]
     count: Int[Array, " B"]  # type: ignore[assignment]
     limit: Int[Array, " B"]
@@ -64,7 +65,7 @@ class Arrivals(NamedTuple):
 @partial(jax.jit, static_argnames=("count", "length"))
 def _empty(ends: Ends, count: int, length: int) -> tuple[Rows, KV]:
     arch, dtype = ends.arch, ends.dtype
-    hidden, zeros = jnp.zeros((count, arch.hidden_size), dtype), jnp.zeros(count, jnp.int32)
+    hidden, zeros = jnp.zeros((count, 1, arch.hidden_size), dtype), jnp.zeros(count, jnp.int32)
     tokens, seeds = jnp.zeros((count, length), jnp.int32), jnp.zeros((count, 2), jnp.uint32)
     blank = jnp.zeros((count, arch.num_kv_heads, length, arch.head_dim), dtype)
     rows = Rows(hidden, tokens, zeros, zeros, zeros, seeds, zeros + STOPPED)
@@ -90,7 +91,7 @@ def _store(past: Past, new: Past, slots: Array) -> Past:
 @jax.jit
 def _seat(rows: Rows, hidden: Array, new: Arrivals) -> Rows:
     lengths = (new.branches == PROMPT).sum(-1, dtype=jnp.int32)
-    last = hidden[jnp.arange(len(hidden)), lengths - 1]
+    last = hidden[jnp.arange(len(hidden)), lengths - 1, None]
     fresh = (last, 0, 0, new.limits, lengths, new.seeds, LIVE)
     return Rows(*(old.at[new.slots].set(value, mode="drop") for old, value in zip(rows, fresh, strict=True)))
 
@@ -104,7 +105,9 @@ def admit(network: Network, slots: Slots, new: Arrivals) -> Slots:
 
 @partial(jax.jit, static_argnames="rules")
 def _emit(ends: Ends, rows: Rows, rules: Rules) -> Rows:
-    logits = ends.logits(rows.hidden).T[: rules.vocabulary]  # [V, B], as a CPU computes them
+    if rows.status.ndim > 1:  # a sweep's points
+        return jax.vmap(partial(_emit, ends, rules=rules))(rows)
+    logits = ends.logits(rows.hidden[:, 0]).T[: rules.vocabulary]  # [V, B], as a CPU computes them
     token = choose(logits.T, rows.seeds, rows.count, rules.sampling, ends.backend).astype(jnp.int32)
     finite = jnp.isfinite(logits.sum(0))
     live: Bool[Array, " B"] = rows.status == LIVE
@@ -118,20 +121,31 @@ def _emit(ends: Ends, rows: Rows, rules: Rules) -> Rows:
     return rows._replace(tokens=jnp.where(here, token[:, None], rows.tokens), count=count, status=status)
 
 
-def emit(network: Network, slots: Slots, rules: Rules) -> Slots:
-    """Chooses each live row's next token."""
-    return slots._replace(rows=_emit(network.ends, slots.rows, rules))
-
-
 @jax.jit
-def _newest(rows: Rows) -> tuple[Array, Array, Array]:
+def _newest(ends: Ends, rows: Rows) -> tuple[Array, Layout]:
+    if rows.status.ndim > 1:  # a sweep's points
+        return jax.vmap(partial(_newest, ends))(rows)
     last = jnp.maximum(rows.count - 1, 0)[:, None]
     branches = jnp.where(rows.status == LIVE, PROMPT + 1, PADDING).astype(jnp.int32)[:, None]
-    return jnp.take_along_axis(rows.tokens, last, -1), rows.start[:, None] + last, branches
+    return embed(
+        ends, Inputs(jnp.take_along_axis(rows.tokens, last, -1), rows.start[:, None] + last, branches)
+    )
 
 
-def advance(network: Network, slots: Slots) -> Slots:
-    """Feeds each row's newest token to the model."""
-    ids, positions, branches = _newest(slots.rows)
-    hidden, past = forward(network, Inputs(ids, positions, branches, tail=1), past=slots.past)
-    return Slots(slots.rows._replace(hidden=hidden.squeeze(1)), past)
+class Stepper:
+    """The two halves of a step. The `vmap` over any points is inside each program, so a step traces nothing."""
+
+    def __init__(self, network: Network) -> None:
+        self._ends, self._launches = network.ends, launches(network)
+
+    def emit(self, slots: Slots, rules: Rules) -> Slots:
+        """Chooses each live row's next token."""
+        return slots._replace(rows=_emit(self._ends, slots.rows, rules))
+
+    def advance(self, slots: Slots) -> Slots:
+        """Feeds each row's newest token to the model."""
+        (x, layout), past = _newest(self._ends, slots.rows), []
+        for launch, (cache, kept) in zip(self._launches, slots.past, strict=True):
+            x, cache = launch(cache, x, layout, kept)
+            past.append(Past(cache, kept))
+        return Slots(slots.rows._replace(hidden=x), past)

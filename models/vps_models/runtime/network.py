@@ -123,8 +123,14 @@ def over_points(function: Callable[..., Any], network: Network, *args: Any) -> A
     """`function(network, *args)`; if the network has points, under `jax.vmap` over them and axis 0 of `args`."""
     if network.points is None:
         return function(network, *args)
-    axes = _map_configs(lambda _: 0, jax.tree.map(lambda _: None, network))
+    axes = dataclasses.replace(network, ends=None, blocks=tuple(map(point_axes, network.blocks)))  # type: ignore[arg-type]
     return jax.vmap(function, (axes, *[0] * len(args)))(network, *args)
+
+
+def point_axes(block: Plain | Patched) -> Any:
+    """For `jax.vmap`: only the hyperparameters differ between points."""
+    axes = jax.tree.map(lambda _: None, block)
+    return dataclasses.replace(axes, config=0) if isinstance(block, Patched) else axes
 
 
 @jax.jit

@@ -42,7 +42,7 @@ class Past(NamedTuple):
     kept: Kept
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """What a block is compiled for, besides its shapes. With `keep`, later calls will continue this one."""
 
     tail: int
@@ -58,7 +58,7 @@ def embed(ends: Ends, inputs: Inputs) -> tuple[Array, Layout]:
     return by_rows((ends.embed(inputs.ids, inputs.positions), layout), ends.mesh)
 
 
-def _tokens(layout: Layout, step: _Step, decoding: bool) -> Tokens:
+def _tokens(layout: Layout, step: Step, decoding: bool) -> Tokens:
     real, prompt = (
         layout.branches != PADDING,
         layout.branches == PROMPT if step.tail and not decoding else None,
@@ -68,14 +68,14 @@ def _tokens(layout: Layout, step: _Step, decoding: bool) -> Tokens:
     return PackedTokens(real, prompt, step.tail, layout.sequences, step.slots)
 
 
-def _block(
+def run_block(
     block: Plain | Patched,
     x: Array,
     layout: Layout,
     cache: KV | None,
     kept: Kept,
     prefix: KV | None,
-    step: _Step,
+    step: Step,
 ) -> tuple[Array, Past]:
     # The fused kernel cannot be partitioned.
     with forms_for(step.platform), use_pallas(False) if step.mesh else nullcontext():
@@ -87,36 +87,33 @@ def _block(
     return by_rows(x, step.mesh), Past(by_rows(kv, step.mesh, heads=kv.keys.shape[1]), fresh)
 
 
-_run_block = jax.jit(_block, static_argnames="step", donate_argnames="cache")
+_run_block = jax.jit(run_block, static_argnames="step")
 
 
 @partial(jax.jit, static_argnames=("step", "keep_products"))
 def run_block_to_differentiate(
-    block: Plain | Patched, x: Array, layout: Layout, step: _Step, keep_products: bool
+    block: Plain | Patched, x: Array, layout: Layout, step: Step, keep_products: bool
 ) -> Array:
     """The backward pass recomputes the block, so only its input is kept, and on request its matrix products."""
     policy = jax.checkpoint_policies.dots_with_no_batch_dims_saveable if keep_products else None
 
     def run(block: Plain | Patched, x: Array) -> Array:
-        return _block(block, x, layout, None, None, None, step)[0]
+        return run_block(block, x, layout, None, None, None, step)[0]
 
     return jax.checkpoint(run, policy=policy)(block, x)
 
 
-def step_of(network: Network, inputs: Inputs, keep: bool) -> _Step:
+def step_of(network: Network, inputs: Inputs, keep: bool) -> Step:
     keep = keep and network.stats == "prompt"
-    return _Step(inputs.tail, inputs.slots, keep, network.ends.backend.platform, network.ends.mesh)
+    return Step(inputs.tail, inputs.slots, keep, network.ends.backend.platform, network.ends.mesh)
 
 
-def forward(
-    network: Network, inputs: Inputs, past: Sequence[Past] | None = None, keep: bool = False
-) -> tuple[Float[Array, "B T D"], list[Past]]:
-    """The last hidden states, and each block's past: the one given, which is consumed, or else this call's own."""
+def forward(network: Network, inputs: Inputs, keep: bool = False) -> tuple[Float[Array, "B T D"], list[Past]]:
+    """The last hidden states, and what each block leaves for the tokens that follow."""
     (x, layout), step, pasts = embed(network.ends, inputs), step_of(network, inputs, keep), []
-    for i, block in enumerate(network.blocks):
-        cache, kept = (None, None) if past is None else past[i]
-        x, own = _run_block(block, x, layout, cache, kept, None, step)
-        pasts.append(own if past is None else Past(own.kv, kept))
+    for block in network.blocks:
+        x, past = _run_block(block, x, layout, None, None, None, step)
+        pasts.append(past)
     return x, pasts
 
 
