@@ -209,8 +209,8 @@ def _nested(params: Params) -> dict[str, Any]:
 
 def frozen(model: LanguageModel) -> LanguageModel:
     """A copy that later assignments into `model.variables` do not reach."""
-    copied = model._holding(model.changes)
-    vars(copied)["_params"] = model._settled._params
+    copied, made = model._holding(model.changes), vars(model._settled)
+    vars(copied).update({name: made[name] for name in ("_params", "_patched") if name in made})
     return copied
 
 

@@ -26,7 +26,7 @@ from tiny_checkpoints import write_checkpoint
 from vps_jax import VPSError, init_state, patch
 from vps_models import generate, load_model, score, scoring_function, sweep_generate, sweep_score
 from vps_models.changes.making import module_widths
-from vps_models.model import model_of
+from vps_models.model import frozen, model_of
 from vps_models.refinement import ChoiceProblems
 from vps_models.runtime.network import assemble
 from vps_models.saving import save_model
@@ -203,6 +203,7 @@ CELLS = [
     "f = jax.tree_util.Partial(lambda k, x, y: y[::-1] * k, @@.0)",
     "f = lambda x, y: jax.lax.cond(x[0] > 0, lambda: y * np.arange(@@, 64 + @@), lambda: jax.nn.relu(y))",
     "KEY = jax.random.key(@@)\nf = lambda x, y: y + jax.random.normal(KEY, y.shape)",
+    "f = lambda x, y: jax.lax.while_loop(lambda y: y[0] < @@, lambda y: jax.nn.relu(y) + 1, y)",
     "f = lambda x, y: [jnp.sin, jnp.cos, jnp.abs][@@](y)",
     "g = jax.custom_jvp(lambda y: y)\ng.defjvps(lambda t, _, y: @@ * t)\nf = lambda x, y: g(y)",
 ]
@@ -362,7 +363,7 @@ def test_a_bad_change_is_refused_before_any_weight_is_read(tiny_folder, method, 
     model = load_model(tiny_folder)
     model.checkpoint.read = None
     with pytest.raises(VPSError, match=message):
-        getattr(steered(model).edited({"norm/scale": V}).scaled({UP: 2}), method)(given)
+        getattr(frozen(steered(model)).edited({"norm/scale": V}).scaled({UP: 2}), method)(given)
 
 
 def test_bad_requests_for_activations(tiny):

@@ -6,6 +6,8 @@ effect, and its identity is that of what it computes, through whatever globals a
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
@@ -55,10 +57,16 @@ class _Program:
     """Equal programs share a compilation. One that calls back into Python has no digest, and equals no other."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self._jaxpr, parts = jaxpr, [jaxpr]
-        if "custom_" in str(jaxpr) and "callback" not in str(jaxpr):  # the text only names a derivative
-            *arrays, x, y = (jnp.zeros(v.aval.shape, v.aval.dtype) for v in jaxpr.constvars + jaxpr.invars)
-            parts.append(jax.make_jaxpr(lambda: jax.vjp(lambda x, y: self(arrays, x, y), x, y)[1](y))())
+        self._jaxpr = jaxpr
+        parts: list[Any] = [jaxpr]
+        if "custom_" in str(jaxpr):  # the text only names such a derivative
+            given: list[Any] = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
+            with suppress(ValueError):  # it has a loop or a callback, and so no gradient
+                parts.append(
+                    jax.make_jaxpr(lambda a, x, y: jax.vjp(partial(self, a), x, y)[1](y))(
+                        given[:-2], *given[-2:]
+                    )
+                )
         text = "".join(part.pretty_print(use_color=False) for part in parts)
         self.digest = None if "callback" in text or " at 0x" in text else digest_of(text, _constants(parts))
 
@@ -97,7 +105,7 @@ def trace_hook(name: str, function: Callable[..., Any], widths: tuple[int, int])
     bound = {i: own_copy(a) for i, a in enumerate(leaves) if isinstance(a, _NUMBERS)}
 
     def call(bound: dict[int, Array], x: Array, y: Array) -> Array:
-        found = structure.unflatten(bound.get(i, leaf) for i, leaf in enumerate(leaves))(x, y)
+        found = jax.tree.unflatten(structure, [bound.get(i, leaf) for i, leaf in enumerate(leaves)])(x, y)
         if not isinstance(found, jax.Array | np.ndarray):
             raise VPSError(f"{what} returned {type(found).__name__}; return the new output, one array")
         if found.shape != y.shape or not jnp.issubdtype(found.dtype, jnp.floating):

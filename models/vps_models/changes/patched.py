@@ -1,7 +1,7 @@
 """A `Patched` that knows which language model it was made from."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 from flax import traverse_util
@@ -11,8 +11,7 @@ from vps_jax import Patched
 
 def same_arrays(one: Any, other: Any) -> bool:
     """Whether two pytrees hold the very same objects in the same places."""
-    (mine, structure), (theirs, other_structure) = jax.tree.flatten(one), jax.tree.flatten(other)
-    return structure == other_structure and all(a is b for a, b in zip(mine, theirs, strict=True))
+    return bool(jax.tree.flatten(jax.tree.map(id, one)) == jax.tree.flatten(jax.tree.map(id, other)))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -21,11 +20,12 @@ class PatchedModel(Patched):
 
     source: Any = None
 
-    def on(self, variables: Any) -> Patched:
+    def on(self, variables: Any) -> "PatchedModel":
         """The same VPS on other variables. Only the kernels that differ are measured again."""
         old, new = (traverse_util.flatten_dict(v["params"], sep="/") for v in (self._variables, variables))
         norms = {n: known for n, known in self._norms.items() if old[f"{n}/kernel"] is new[f"{n}/kernel"]}
-        return dataclasses.replace(self, _variables=variables, _norms=norms).replace(config=self.config)
+        moved = dataclasses.replace(self, _variables=variables, _norms=norms)
+        return cast(PatchedModel, moved.replace(config=self.config))
 
     def without_vps(self) -> "PatchedModel":
         return dataclasses.replace(self, _norms={})

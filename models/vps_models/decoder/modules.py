@@ -3,6 +3,8 @@
 Axes: B batch, T tokens, D hidden, N query heads, K key heads, H head size, V vocabulary.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import linen as nn
@@ -32,7 +34,7 @@ _ACTIVATIONS = {"silu": nn.silu, "gelu_tanh": nn.gelu}
 
 def _changed(module: nn.Module, x: Array, y: Array) -> Array:
     """The module's output `y` on `x`, after any change. An interceptor would miss a layer that VPS intercepts."""
-    after = module.get_variable("params", AFTER)
+    after: Any = module.get_variable("params", AFTER)
     return y if after is None else after(x, y, module.get_variable("params", "bias", 0.0))
 
 

@@ -37,7 +37,11 @@ def _launch(block: Plain | Patched, step: Step, points: bool) -> Launch:
 
     def is_small(leaf: Any) -> bool:
         """On a mesh a vector may be split over the devices."""
-        return id(leaf) not in weights and jnp.result_type(leaf) == jnp.float32 and jnp.ndim(leaf) <= (not step.mesh)
+        return (
+            id(leaf) not in weights
+            and jnp.result_type(leaf) == jnp.float32
+            and jnp.ndim(leaf) <= (not step.mesh)
+        )
 
     shapes = tuple(jnp.shape(leaf) if is_small(leaf) else None for leaf in leaves)
     small = [leaf for leaf, shape in zip(leaves, shapes, strict=True) if shape is not None]

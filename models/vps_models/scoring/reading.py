@@ -34,7 +34,7 @@ Reference = tuple[Ends, Array] | None  # another network's ends and last hidden 
 
 
 def reference_of(network: Network | None, batch: Batch) -> Reference:
-    return network and (network.ends, hidden_states(network, batch.inputs))
+    return None if network is None else (network.ends, hidden_states(network, batch.inputs))
 
 
 def _add_reads(ends: Ends, hidden: Array, reference: Reference, reads: Reads, totals: Scores) -> Scores:

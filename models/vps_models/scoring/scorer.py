@@ -50,7 +50,7 @@ class Scorer:
     ) -> None:
         against = model if kl else against
         self._model, self._network, self._batch_size = model, network, batch_size
-        self._plain = against and assemble(against, None)
+        self._plain = None if against is None else assemble(against, None)
         shares = network.stats in (None, "token") and not (against or network.problems)
         self._opening = _opening(requests) if shares else []
         self._requests = [Request(r.prompt[len(self._opening) :], r.continuations) for r in requests]
