@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from flax import linen as nn
 from flax import traverse_util
 from jax.sharding import Mesh
 
 from benchmarks.devices.programs import Step, compile_step
 from benchmarks.devices.targets import Target, devices
-from vps_jax import Patched, VPSConfig, init_state, lbfgs
+from vps_jax import Patched, VPSConfig, init_state, lbfgs, part
 from vps_jax.patching import kernels
 from vps_jax.weights import with_tables
 from vps_models import LanguageModel, Sampling
@@ -149,6 +150,31 @@ def sweep(model: LanguageModel, vps: Patched | None, batch: Callable[[LanguageMo
     return over_points(lambda network, ids: read(network, own.with_ids(ids)), network, ids)
 
 
+class MLP(nn.Module):
+    """A user's own, which knows nothing of the device."""
+
+    width: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        gate, up = (nn.Dense(self.width, False, name=name)(x) for name in ("gate_proj", "up_proj"))
+        return nn.Dense(x.shape[-1], False, name="down_proj")(nn.silu(gate) * up)
+
+
+def own_decoding(model: LanguageModel, vps: Patched | None, rows: int) -> Any:
+    """A step of a user's own decoding loop, which says nothing of its tokens."""
+    arch, params = model.architecture, model.variables["params"]["layers_0"]["mlp"]
+    mlp = MLP(arch.intermediate_size)
+    plain = jax.tree_util.Partial(mlp.apply, {"params": params})
+
+    @jax.jit
+    def block(layers: Any, x: jax.Array) -> Any:
+        return layers(x)
+
+    x = jax.numpy.zeros((rows, 1, arch.hidden_size), model.dtype)
+    return block(plain if vps is None else part(vps, mlp, "layers_0/mlp"), x)
+
+
 class Case(NamedTuple):
     """A row of the table. Some steps do not exist without VPS."""
 
@@ -171,6 +197,7 @@ def cases(rows: int) -> dict[str, Case]:
         "decode": Case(decode),
         "decode-sc": Case(decode, VPSConfig(builder="sc")),
         "decode-pallas": Case(decode, pallas=True),
+        "own-mlp": Case(partial(own_decoding, rows=2 * rows)),
         "prompt": Case(partial(scoring, batch=partial(rows_of, rows=rows, prompt=128, tail=0))),
         "cloze": Case(partial(scoring, batch=cloze)),
         "cloze-sc": Case(partial(scoring, batch=cloze), VPSConfig(builder="sc")),
