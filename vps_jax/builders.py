@@ -23,7 +23,7 @@ def coupled_features(
     """Q's and K's output features, ranked by `joint[g, d] = K[g, d] × max over g's query heads of Q[h, d]`."""
     *lead, k_width = k_scores.shape
     per_group = q_scores.shape[-1] // k_width
-    by_group = jnp.abs(widen(q_scores)).reshape(*lead, k_width // head_dim, per_group, head_dim)
+    by_group = jnp.abs(q_scores).reshape(*lead, k_width // head_dim, per_group, head_dim)
     strongest, heads = by_group.max(-2), by_group.argmax(-2).astype(jnp.int32)
     k_features = top_features(widen(k_scores) * strongest.reshape(k_scores.shape), rank)
     groups, coordinates = np.divmod(np.arange(k_width, dtype=np.int32), head_dim)

@@ -25,10 +25,6 @@ class Pooled(NamedTuple):
     users: Bool[Array, "*batch G T"]
     across_batch: bool = False
 
-    def view(self, a: Float[Array, "*batch T d"]) -> Float[Array, "*batch T d"]:
-        """The positions that the groups span."""
-        return a
-
     def mean(
         self, a: Float[Array, "*batch T d"], function: Callable[[Array], Array] = jnp.positive
     ) -> Float[Array, "*batch G d"]:
@@ -73,20 +69,17 @@ class Singles(NamedTuple):
 
     real: Bool[Array, "*batch G"]
 
-    def view(self, a: Array) -> Array:
+    def scores(self, a: Array) -> Array:
         return a[..., a.shape[-2] - self.real.shape[-1] :, :]
 
     def mean(self, a: Array, function: Callable[[Array], Array] = jnp.positive) -> Array:
-        return function(widen(a))
-
-    def scores(self, a: Array) -> Array:
-        return a
+        return function(widen(self.scores(a)))
 
     def spread(self, a: Array) -> Array:
         return a
 
     def columns(self, a: Array, of: Array) -> Array:
-        return pick(widen(a), of)
+        return pick(widen(self.scores(a)), of)
 
     def samples(self, a: Array) -> Array:
         return jnp.where(self.real[..., None], a, 0)[..., None, :]
@@ -123,7 +116,7 @@ class Grouping(NamedTuple):
 def group(tokens: Tokens, stats: str, shape: tuple[int, ...]) -> Grouping:
     """Sorts the `shape = (*batch, T)` tokens of a call into the groups that `stats` asks for."""
     real, length = tokens.real(shape), shape[-1]
-    if stats == "token":
+    if stats == "token" or (stats == "sequence" and length == 1):
         return Grouping(None, Singles(real))
     if stats == "batch":
         return Grouping(Pooled(real[..., None, :], real[..., None, :], across_batch=True), None)

@@ -73,7 +73,7 @@ def _components(
 def _parts(
     x: Array, hs: list[Array], sites: tuple[Site, ...], config: VPSConfig, groups: Groups, head_dim: int
 ) -> list[_Part]:
-    """Each layer's selection and coefficients, from the positions that `groups` spans."""
+    """Each layer's selection and coefficients for one kind of group."""
     layers = zip(hs, sites, _components(x, hs, sites, groups, config, head_dim), strict=True)
     return [_Part(chosen, coefficients(h, site, chosen, groups, config)) for h, site, chosen in layers]
 
@@ -81,9 +81,8 @@ def _parts(
 def _fastest_parts(
     x: Array, hs: tuple[Array, ...], sites: tuple[Site, ...], config: VPSConfig, groups: Groups, head_dim: int
 ) -> list[_Part]:
-    given = groups.view(x), [groups.view(h) for h in hs], sites, config
     if not (isinstance(groups, Singles) and fuses(x, sites, config)):
-        return _parts(*given, groups, head_dim)
+        return _parts(x, list(hs), sites, config, groups, head_dim)
 
     def stages(x: Array, hs: list[Array], sites: tuple[Site, ...], config: VPSConfig) -> list[Coefficients]:
         return [
@@ -91,7 +90,8 @@ def _fastest_parts(
             for part in _parts(x, hs, sites, config, Singles(jnp.ones(x.shape[:-1], bool)), head_dim)
         ]
 
-    return [_Part(None, tokens) for tokens in fused(stages, *given, head_dim)]
+    found = fused(stages, groups.scores(x), [groups.scores(h) for h in hs], sites, config, head_dim)
+    return [_Part(None, tokens) for tokens in found]
 
 
 def _plan(parts: list[_Part], grouping: Grouping) -> _Plan:
@@ -108,7 +108,7 @@ def _control(h: Array, site: Site, parts: list[_Part], grouping: Grouping, confi
     for (chosen, _), groups in zip(parts, grouping.present, strict=True):
         assert chosen is not None
         chosen = at_random(site, chosen.sigma, chosen.inputs.shape[-1])
-        drawn.append(_Part(chosen, coefficients(groups.view(h), site, chosen, groups, config)))
+        drawn.append(_Part(chosen, coefficients(h, site, chosen, groups, config)))
     return _plan(drawn, grouping)
 
 

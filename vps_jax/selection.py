@@ -28,7 +28,7 @@ class Site(NamedTuple):
 def select(
     x: Array, hs: list[Array], sites: tuple[Site, ...], groups: Groups, config: VPSConfig, head_dim: int
 ) -> list[Components]:
-    """The components of one layer, or of a coupled Q and K, from the positions that `groups` spans."""
+    """The components of one layer, or of a coupled Q and K, for each of `groups`."""
     rank = min(config.max_rank, x.shape[-1], *(h.shape[-1] for h in hs))
     sigmas = [policy.scale(_energy(h, site, groups), site.state) for h, site in zip(hs, sites, strict=True)]
     sigma = sigmas[0] if len(sites) == 1 else (sigmas[0] + sigmas[1]) / 2

@@ -3,7 +3,6 @@
 A Flax kernel is Wᵀ, `[in, out]`. So `B_c = W U_c` is one of its rows, and SK's `A_c` one of its columns.
 """
 
-import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -13,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from vps_jax.builders import length
-from vps_jax.kernels.gathers import look_up, take, widen
+from vps_jax.kernels.fusion import small_product
+from vps_jax.kernels.gathers import look_up, take, weighted_columns, widen
 
 
 class Norms(NamedTuple):
@@ -45,16 +45,10 @@ def b_lengths(kernel: Array, norms: Norms | None, inputs: Int[Array, "... r"]) -
     return look_up(length(widen(kernel)) if norms is None else norms.rows, inputs)
 
 
-def _columns(kernel: Array, norms: Norms | None, outputs: Int[Array, "... r"]) -> Float[Array, "... r in"]:
-    if norms is None or norms.transposed is None:
-        return jnp.moveaxis(take(kernel, slice(None), outputs), 0, -1)
-    return take(norms.transposed, outputs)
-
-
 def a_lengths(kernel: Array, norms: Norms | None, outputs: Int[Array, "... r"]) -> Float[Array, "... r"]:
     """|A_c| for one-hot V."""
     if norms is None and outputs.size < kernel.shape[1]:
-        return length(_columns(kernel, norms, outputs))
+        return length(take(kernel, slice(None), outputs), 0)
     return look_up(length(widen(kernel), 0) if norms is None else norms.columns, outputs)
 
 
@@ -62,10 +56,10 @@ def mixed_a_lengths(
     kernel: Array, norms: Norms | None, outputs: Int[Array, "... r"], mixture: Float[Array, "... c r"]
 ) -> Float[Array, "... c"]:
     """|A_c| where column c of Ṽ has the weights `mixture[c]` on the features `outputs`."""
+    if norms is not None and norms.transposed is not None:
+        return length(small_product(mixture, take(norms.transposed, outputs)))
     if norms is None or norms.gram is None:
-        columns = _columns(kernel, norms, outputs)
-        terms = (mixture[..., j, None] * columns[..., j, None, :] for j in range(outputs.shape[-1]))
-        return length(functools.reduce(jnp.add, terms))
+        return length(weighted_columns(kernel, outputs, mixture))
     inner = take(norms.gram, outputs[..., :, None], outputs[..., None, :])
     square = (mixture[..., :, None] * inner[..., None, :, :] * mixture[..., None, :]).sum((-2, -1))
     return jnp.sqrt(jnp.maximum(square, 1e-30))

@@ -3,6 +3,7 @@
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -92,7 +93,8 @@ def weighted_rows(
 
     def by_products(kernel: Array, indices: Array, weights: Array, shared: Shared | None) -> Array:
         length = weights.shape[-2]
-        if shared is None or length < _FEW_TOKENS:
+        # With a long tail and a wide output, one product for all costs less than joining two in memory.
+        if shared is None or length < _FEW_TOKENS or (2 * tail >= length and len(kernel) < kernel.shape[1]):
             return _sparse_product(kernel, indices, weights)
         delta = _shared_product(kernel, shared, weights)
         if not tail:
@@ -112,12 +114,39 @@ def _one_by_one(kernel: Array, indices: Array, weights: Array) -> Array:
     return reduce(jnp.add, (weights[..., c, None] * take(kernel, indices[..., c]) for c in range(rank)))
 
 
+def _sparse_rows(indices: Array, weights: Array, width: int) -> Array:
+    """Rows of zeros, with `weights` at `indices`."""
+    places, rank = jnp.arange(width, dtype=indices.dtype), indices.shape[-1]
+    terms = (jnp.where(places == indices[..., c, None], weights[..., c, None], 0) for c in range(rank))
+    return reduce(jnp.add, terms)
+
+
+def weighted_columns(
+    kernel: Float[Array, "fan_in out"], indices: Int[Array, "... r"], weights: Float[Array, "... c r"]
+) -> Float[Array, "... c fan_in"]:
+    """`weights @ kernel.T[indices]`. To gather columns, a TPU would transpose the whole kernel."""
+
+    def by_product(kernel: Array, indices: Array, weights: Array) -> Array:
+        rows = _sparse_rows(indices[..., None, :], weights, kernel.shape[1])
+        return exact_product(rows.astype(kernel.dtype), kernel.T).astype(weights.dtype)
+
+    def gathered(kernel: Array, indices: Array, weights: Array) -> Array:
+        columns = jnp.moveaxis(take(kernel, slice(None), indices), 0, -1)
+        return reduce(
+            jnp.add, (weights[..., j, None] * columns[..., j, None, :] for j in range(weights.shape[-1]))
+        )
+
+    return by_platform(kernel, indices, weights, tpu=by_product, default=gathered)
+
+
 def _sparse_product(kernel: Array, indices: Array, weights: Array) -> Array:
     """A second product with the kernel, of rows that hold r numbers each.
 
-    The few rows of a decoding step are gathered, which spares reading the kernel from memory again.
+    The few rows of a decoding step are gathered, which spares reading the kernel from memory again. Not so
+    on a mesh whose last axis may split the kernel: a gather would copy each piece, or send its rows to the others.
     """
-    if weights.size * 4 <= len(kernel):
+    split = any(size > 1 for size in jax.typeof(kernel).sharding.mesh.axis_sizes[-1:])
+    if weights.size * 4 <= len(kernel) and not split:
         tokens, rank = weights[..., 0].size, weights.shape[-1]
         if tokens < _FEW_TOKENS:
             return _one_by_one(kernel, indices, weights)
@@ -125,9 +154,7 @@ def _sparse_product(kernel: Array, indices: Array, weights: Array) -> Array:
         own = np.arange(tokens * rank) // rank == np.arange(tokens)[:, None]
         blocks = jnp.where(own, weights.reshape(-1), 0).astype(kernel.dtype)
         return exact_product(blocks, rows).reshape(*weights.shape[:-1], -1).astype(weights.dtype)
-    places, rank = jnp.arange(len(kernel), dtype=indices.dtype), indices.shape[-1]
-    terms = (jnp.where(places == indices[..., c, None], weights[..., c, None], 0) for c in range(rank))
-    rows = reduce(jnp.add, terms).astype(kernel.dtype)
+    rows = _sparse_rows(indices, weights, len(kernel)).astype(kernel.dtype)
     # This product is written to memory, so it is rounded to the kernel's type, as the layer's own is.
     precision = None if kernel.dtype.itemsize == 2 else lax.Precision.HIGHEST
     return jnp.matmul(rows, kernel, precision=precision).astype(weights.dtype)

@@ -115,7 +115,9 @@ def _on_tpu(rank: int, scores: Array) -> tuple[Array, Array]:
         return _picking(_on_gpu if scores.shape[-1] <= _NARROW else _in_rounds, rank, scores)
     signs = lax.bitcast_convert_type(scores, jnp.uint16).astype(jnp.int32) >> 15
     keys = _bits(scores) << 16 | (_LAST_INDEX - _places(scores)) << 1 | signs
-    best = jnp.stack([key for (key,) in _merged((keys,), rank, _order_keys)], -1)
+    columns = enumerate(_merged((keys,), rank, _order_keys))
+    # Unlike a `stack`, this fuses into what reads it.
+    best = sum(key[..., None] * np.eye(rank, dtype=np.int32)[c] for c, (key,) in columns)
     values = lax.bitcast_convert_type((best >> 16 | (best & 1) << 15).astype(jnp.uint16), scores.dtype)
     return _LAST_INDEX - (best >> 1 & _LAST_INDEX), widen(values)
 

@@ -99,6 +99,48 @@ def test_a_tpu_adds_the_same_rows(tokens):
     np.testing.assert_allclose(found, np.einsum("tr,tro->to", weights, kernel[indices]), atol=1e-5)
 
 
+@pytest.mark.parametrize("platform", PLATFORMS)
+def test_weighted_columns(platform):
+    kernel, weights, indices = (
+        normal(0, 6, 20),
+        normal(1, 2, 4, 3),
+        np.array([[0, 19, 7], [5, 5, 1]], np.int32),
+    )
+    with forms_for(platform):
+        found = gathers.weighted_columns(kernel, indices, weights)
+    np.testing.assert_allclose(found, weights @ kernel.T[indices], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("out", "tail"), [(20, 4), (20, 8), (8, 8)], ids=["short tail", "one product", "narrow"]
+)
+def test_a_tpu_joins_a_prompts_rows_with_its_tails(out, tail):
+    kernel, weights = normal(0, 12, out), normal(1, 2, 16, 4)
+    indices = np.random.default_rng(0).integers(0, 12, (2, 16, 4), np.int32)
+    users = np.arange(16) < np.array([16 - tail, 14])[:, None, None]  # a prompt may reach into the tail
+    indices = np.where(users.mT, indices[:, :1], indices)
+    with forms_for("tpu"):
+        found = gathers.weighted_rows(kernel, indices, weights, gathers.Shared(indices[:, :1], users), tail)
+    np.testing.assert_allclose(found, np.einsum("btr,btro->bto", weights, kernel[indices]), atol=1e-5)
+
+
+@pytest.mark.parametrize(("shape", "gathered"), [((2, 1), True), ((1, 2), False)])
+def test_a_tpu_gathers_no_rows_from_a_kernel_that_may_be_split(shape, gathered):
+    mesh = jax.sharding.Mesh(np.reshape(jax.devices()[:2], shape), ("data", "model"))
+    kernel = jax.device_put(normal(0, 300, 20), jax.NamedSharding(mesh, jax.P(None, "model")))
+    rows = jax.jit(lambda *args: gathers.weighted_rows(*args, None, 16))
+    with forms_for("tpu"):
+        text = rows.lower(kernel, np.zeros((16, 4), np.int32), normal(1, 16, 4)).as_text()
+    assert ("stablehlo.gather" in text) == gathered
+
+
+def test_a_call_on_one_token_is_compiled_as_a_decoding_step():
+    layer, params = VPSLayer(nn.Dense(OUT)), dense_params(0)
+    x = normal(1, B, 1, IN)
+    step = jax.jit(lambda tokens: layer(params, x, init_state(), tokens)[0])
+    assert step.lower(Tokens()).as_text() == step.lower(Tokens(tail=1)).as_text()
+
+
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_attention_equals_jaxs_own(dtype):
     q, k, v = (jnp.asarray(normal(i, 2, 8, heads, 16), dtype) for i, heads in enumerate((6, 2, 2)))
