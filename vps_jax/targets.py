@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 QK_NAMES = ("q_proj", "k_proj")
 _FLAX_QK_NAMES = ("query", "key")
+_GATE = "gate_proj"  # one of the paper's targets, but not every MLP has a gate
 
 
 class Pair(NamedTuple):
@@ -64,7 +65,8 @@ def select(names: Collection[str], config: VPSConfig, refused: Mapping[str, str]
                 raise VPSError(
                     f"the target {pattern!r} matches nothing that can be patched: {reasons(asked)}"
                 )
-            raise VPSError(f"the target {pattern!r} matches no layer; {_choices(names, refused)}")
+            if pattern != _GATE or set(config.targets) == {_GATE}:
+                raise VPSError(f"the target {pattern!r} matches no layer; {_choices(names, refused)}")
         chosen |= matches
     if config.layers is not None:
         chosen = {name for name in chosen if block_number(name) in range(*config.layers)}

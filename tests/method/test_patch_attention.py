@@ -111,6 +111,13 @@ def test_wrong_tokens_are_named(tokens, message):
         flat().replace(tokens=tokens)(X)
 
 
+def test_only_the_gate_may_be_missing_among_other_targets():
+    assert flat().replace(config=VPSConfig(targets=["gate_proj", "v_proj"])).names == ["v_proj"]
+    for targets in (["gate_proj"], ["up_proj", "v_proj"]):
+        with pytest.raises(VPSError, match=f"'{targets[0]}' matches no layer"):
+            flat().replace(config=VPSConfig(targets=targets))
+
+
 class Twice(nn.Module):
     @nn.compact
     def __call__(self, x):
