@@ -88,7 +88,8 @@ def unembed(x: Float[Array, "R D"], table: Float[Array, "V D"], backend: Backend
     if not backend.batched and len(x) == 1 and table.dtype == jnp.bfloat16:
         return (table.astype(jnp.float32) * x.astype(jnp.float32)).sum(-1)[None]
     with exact_in_float32(x.dtype):
-        logits = jnp.matmul(table, lax.optimization_barrier(x.T), preferred_element_type=jnp.float32)
+        # With x transposed beforehand, XLA would convert all of a bfloat16 table to float32 at every call.
+        logits = lax.dot_general(table, x, (((1,), (1,)), ((), ())), preferred_element_type=jnp.float32)
     return lax.optimization_barrier(logits).T  # folded into the product, this transpose would swap the sides
 
 

@@ -38,6 +38,23 @@ def test_the_vocabulary_stays_on_the_left_of_the_logits_product():
     assert re.findall(r"= f32\[([\d,]+)\]\S* dot\(", program) == ["512,32"]
 
 
+@pytest.mark.parametrize("rows", [2, 32])
+def test_the_logits_need_no_float32_copy_of_a_bfloat16_table(rows):
+    x, table = normal(rows, 256).astype("bfloat16"), normal(4096, 256).astype("bfloat16")
+
+    def copies(function, *arrays):
+        return (
+            jax.jit(function).lower(*arrays).compile().memory_analysis().temp_size_in_bytes
+            >= 2 * table.nbytes
+        )
+
+    if copies(lambda x, kernel: dot_on_cpu(x[:, None], kernel, AXES), x, table.T):
+        pytest.skip("this CPU multiplies no bfloat16")
+    assert not copies(lambda x, table: unembed(x, table, Backend(batched=False)), x, table)
+    expected = x.astype("float32") @ table.astype("float32").T
+    np.testing.assert_allclose(unembed(x, table, Backend(batched=False)), expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("rows", [64, 63])
 def test_a_masked_sum_in_slabs_ignores_what_is_masked(rows):
     a, mask = normal(3, rows, 512), np.arange(rows)[:, None] >= np.array([0, 29, rows])[:, None, None]
