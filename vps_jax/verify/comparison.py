@@ -35,9 +35,9 @@ def magnitude(answer: Reading, gold: Reading) -> Fraction | None:
 def matches(answer: Reading, gold: Reading) -> bool:
     if answer.result and _matches(answer.result, gold):
         return True
-    # Of a gold's second readings only the decimal counts: 7 does not answer "x + y = 7", nor 0.67 "2/3 ≈ 0.67".
-    decimal = gold.result if isinstance(gold, Structured) and gold.kind == "collection" else None
-    return bool(decimal and _matches(answer, decimal)) or _matches(answer, gold)
+    # 2.5 answers "2,5" and 12 answers "(B) 12", but 7 does not answer "x + y = 7", nor 0.67 "2/3 ≈ 0.67".
+    second = gold.result if re.search(r"^\(\w\)$|\d,\d", gold.text) else None
+    return bool(second and _matches(answer, second)) or _matches(answer, gold)
 
 
 def same_subject(answer: Reading, gold: Reading) -> bool:
@@ -49,9 +49,9 @@ def same_subject(answer: Reading, gold: Reading) -> bool:
 def _matches(answer: Reading, gold: Reading) -> bool:
     if answer.text == gold.text:
         return True
-    if is_text(answer) or is_text(gold):  # the letter b may be read as a variable
+    if is_text(answer) or is_text(gold):  # the label (b) may be answered by what reads as a variable
         texts = [one.text for one in (answer, gold) if is_text(one) or one.text.isalpha()]
-        return len(texts) == 2 and same_text(*texts)
+        return len(texts) == 2 and len("".join(texts)) > 2 and same_text(*texts)
     if bool(answer.unit) != bool(gold.unit):
         answer, gold = _as_quantity(answer), _as_quantity(gold)
     if not same_dimension(answer, gold):

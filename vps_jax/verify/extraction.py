@@ -27,7 +27,8 @@ _HASHES = re.compile(
 _BOX = r"\\(?:boxed|fbox)\b ?"
 _FINAL = re.compile(rf"(?P<box>{_BOX})|(?:final answer(?:{_IS}| ?\n)|<answer>){_GAP}", re.IGNORECASE)
 _STATED = re.compile(
-    rf"(?:(?<!this )(?<!that )\banswer{_IS}|答案?[是为為:]|答え[は:]|정답은|คำตอบ ?(?:คือ|:)"
+    rf"(?:(?<!this )(?<!that )(?<!if the )(?<!whether the )(?<!t think the )\banswer{_IS}"
+    r"|答案?[是为為:]|答え[は:]|정답은|คำตอบ ?(?:คือ|:)"
     r"|\b(?:antwort(?: ist| lautet|:)|respuesta(?: es|:)|resposta(?: é|:)|réponse(?: est| ?:)|ответ:)(?!\w)"
     rf"|^[ #{BOLD}]{{0,8}}(?:(?-i:A):(?![^\n]{{0,80}}\nB:)|answer ?\n)){_GAP}",
     re.IGNORECASE | re.MULTILINE,
@@ -98,7 +99,7 @@ def _at(marker: re.Match[str]) -> Reading | None:
     sentence = sentence.replace(MATH, "")
     # A reply may open with "Answer:" and go on to do all of its working.
     opens = marker.start() == 0 and ":" in marker[0] and " is" not in marker[0]
-    if words := in_words(sentence):
+    if not rest.startswith("?", len(sentence)) and (words := in_words(sentence)):
         return None if opens and "=" in "".join(later) and may_be_remark(words) else words
     if _NO_ANSWER.match(rest):
         raise UnreadableError
@@ -150,7 +151,7 @@ def unmarked(sentences: list[str]) -> Reading | None:
     """The answer in the last sentence that has one."""
     only = sentences[0].replace(BOLD, "") if len(sentences) == 1 else ""
     if 0 < len(only) <= MAX_PASSAGE:
-        words = None if re.search(r"\D[,;] .*\d", only) else in_words(only)
+        words = None if re.match(r"(?i)(?:yes|no)\b.*\d", only) else in_words(only)
         if answer := words or in_symbols(only):
             return answer
     numbered = [at for at, sentence in enumerate(sentences) if re.search(r"\d", sentence)]

@@ -8,9 +8,9 @@ from vps_jax.verify.words import NUMBER_WORD
 _WORD = r"[A-Za-zÀ-ÖØ-öø-ɏА-я][a-zA-ZÀ-ÖØ-öø-ɏА-я'.-]*"
 _CHOICE = re.compile(
     r"(?i:(?:option|choice) )?(?:\((?P<letter>[A-Za-z]|[ivx]{2,4}|[IVX]{2,4})\)|(?P<bare>[A-Z])(?:\)|$))"
-    r"(?P<wording>(?<=[A-Z]\)):? [\w\"].*)?"
+    r"(?P<wording>(?<=[A-Z]\)):? -?[\w\"\[].*)?"
 )
-_ANOTHER_CHOICE = re.compile(r"\b[A-Z]\)|\bor\b|^ (?:is|was|and|to)\b")
+_ANOTHER_CHOICE = re.compile(r"\b[A-Z]\)|\bor\b|^(?:is|was|and|to)\b")
 _NUMBERED = re.compile(r"(?:[A-Z][a-z]{2,},? )+(?:the |at )?(\d+(?::\d\d)?)(?:st|nd|rd|th| [ap]m)?")
 # Words that show a phrase to be a sentence, a hedge, a remark or the lead-in to a number.
 _NO_ANSWER = re.compile(
@@ -21,22 +21,19 @@ _NO_ANSWER = re.compile(
     re.IGNORECASE,
 )
 _EXPLANATION = re.compile(
-    r"[,;]? \(?(?:because|since)\b.*|, (?:as|who|which|with|not)\b.*"
+    r"[,;]? \(?(?:because|since)\b.*|, (?:as(?! well)|who|which|not)\b.*|,? (?:with |\()\d+ [a-z]+\)?$"
     r"|(?:(?<=^yes)|(?<=^no)|(?<=^true)|(?<=^false))(?:[,;:] | \(| - )"
-    r"(?!.*\b(?:yes|no|true|false|or|but|maybe|wait)\b).*",
+    r"(?!.*\b(?:yes|no|true|false|or|but|maybe|wait|cannot|know)\b).*",
     re.IGNORECASE,
 )
 
 
 def as_text(phrase: str, boxed: bool = False) -> Structured | None:
     """The text that all of `phrase` is, apart from a reason. In a box, any words will do."""
-    phrase = _EXPLANATION.sub("", phrase.strip(" .\"'"), count=1).strip("\"'")
+    phrase = _EXPLANATION.sub("", phrase.strip(" .\"'}"), count=1).strip("\"'")
     if choice := _CHOICE.fullmatch(phrase):
-        wording = choice["wording"] or ""
-        label = Structured(
-            f"({choice['letter'] or choice['bare']})", "word", result=single(wording.strip(": "))
-        )
-        return None if _ANOTHER_CHOICE.search(wording) else label
+        label, wording = choice["bare"] or f"({choice['letter']})", (choice["wording"] or "").strip(": ")
+        return None if _ANOTHER_CHOICE.search(wording) else Structured(label, "word", result=single(wording))
     if re.fullmatch(rf"(?:(?:[Oo]n|[Tt]he|[A-Z][a-z]+day,?) )*(?:{DATE})", phrase):
         return Structured(phrase, "word")
     refused = _NO_ANSWER.search(phrase)
@@ -51,7 +48,7 @@ def as_text(phrase: str, boxed: bool = False) -> Structured | None:
 
 def may_be_remark(answer: Reading) -> bool:
     """Whether "the answer is ..." may only comment on an answer, as "reasonable" does."""
-    return is_text(answer) and not re.match(r"(?i)(?:yes|no|true|false)\b|[(\\]|.*\d", answer.text)
+    return is_text(answer) and not re.match(r"(?i)(?:yes|no|true|false|.)\b|[(\\]|.*\d", answer.text)
 
 
 def is_text(answer: Reading | None) -> bool:

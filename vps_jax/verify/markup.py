@@ -80,6 +80,8 @@ _REWRITES: list[tuple[str, Any]] = [
     (r"(?<=\d) (squared|cubed)\b", lambda match: "^2" if match[1] == "squared" else "^3"),
     (r"∛ ?(\d+)", r"\\sqrt[3]{\1}"),
     (r"(?i)\b(fl|ft|hrs?|lbs?|min)\.(?= ?(?:oz|ounce|\d\d? ?(?:in|min|oz|sec)))", r"\1 "),
+    (r"\b(Jan|Feb|Mar|Apr|Ju[nl]|Aug|Sept?|Oct|Nov|Dec)\.(?= \d)", r"\1"),
+    (r"(?<=\d)\^(\{)?(?:\\[a-z]+\{(st|nd|rd|th)\}|(th))(?(1)\})", r"\2\3"),
     (r"\bm\.p\.h\b", "mph"),
     (r"(?<=\d)' ?(\d\d?)(?:\"|'')", r" ft \1 in"),
     (

@@ -45,12 +45,13 @@ _INTRODUCES_A_GIVEN = re.compile(
     r"\b(?:if|when|since|because|for|at|with|in|of|between|after|by) ?$", re.IGNORECASE
 )
 # What ties a value to more mathematics, perhaps across a word: "2 sgn(x)", "rate * 3".
-_TIED_BEFORE = re.compile(rf"(?:[\w)\]{PLACE}] ?[+*/^_]|\\[A-Za-z]+|[\d)\]{PLACE}] ?-|\w[(\[])[ (\[]*$")
+_TIED_BEFORE = re.compile(rf"(?:[\w)\]] ?[+*/^_]|\\[A-Za-z]+|[\d)\]] ?-|{PLACE} ?[-+*/^_]?|\w[(\[])[ (\[]*$")
 _TIED_AFTER = re.compile(
     r"(?! [a-z]{3,}(?:\^\(?[23]\)?|/h|\(s\))(?: [a-z]|$))"  # "9 units^2"
     r"(?:(?: ?[A-Za-z]+)?[)\]]*(?: ?[+*^_] ?[-\w(\[]|(?: ?/| -) ?(?:[\d(\[]|[b-z]\b)|\(| ?\[[\d(]| ?\\(?!check))"
     rf"| ?{PLACE}|(?!st|nd|rd|th)[A-Za-z]|'(?!s)| ?(?:[α-ωΓ-Ω](?![α-ωά-ώ])|[∀-∳⊕-⊙‰]|[&@] ?\d)| [B-HJ-Zb-z](?![\w'.-])"
-    r"| [A-Z]{2}\b(?! [a-z])|(?<=\d) \((?![^)]*(?:[=≈]|(?i:[aeiou][a-z])))[^)]*[A-Za-z])"
+    r"| (?:plus|minus|times|over|mod|choose|root|remainder|\w+ed by|to the power of|:) (?:\d+|[b-z])\b(?! [a-z])"
+    r"| factorial| [A-Z]{2}\b(?! [a-z])|(?<=\d) \((?![^)]*(?:[=≈]|(?i:[aeiou][a-z])))[^)]*[A-Za-z][^)]*\))"
 )
 
 

@@ -15,8 +15,8 @@ _PROSE = re.compile(
     rf"|\d(?:st|nd|rd|th)$|\b(?:{ENGLISH}|Rs\.?) |\d \(",
     re.IGNORECASE,
 )
-_NOUNS = r"(?:[ ,:/.']|-(?! )|[^\W\d_]{2,}(?:\^\(?[23]\)?)?|\ba\b|'s|[^\x00-\u03ff\W]|[✓✔])*+"
-_REMARK = re.compile(r" \((?=[^()]*[a-z]{3})(?!or )[^()\\]*\)")
+_NOUNS = r"(?:[ ,:/.']|[A-Z]?-(?! )|[^\W\d_]{2,}(?:\^\(?[23]\)?)?|\ba\b|'s|[^\x00-\u03ff\W]|[✓✔])*+"
+_REMARK = re.compile(r" \((?=[^()]*[a-z]{3})(?!or )(?:[^()\\]|\\text)*\)")
 
 
 def whole(passage: str) -> Reading:
@@ -25,10 +25,13 @@ def whole(passage: str) -> Reading:
     passage = re.sub(r"^([-\d.]+|-?\d*\\\S*\})([A-Za-z](?:\^\S+)?)$", r"\1*\2", passage.rstrip(" ."))
     if answer := in_words(passage, boxed=True) or in_symbols(passage):
         return answer
-    text, found = scan(passage := _REMARK.sub("", passage), alone=True)
-    found = [mention for mention in found if "=" not in text[mention.end :]]
+    text, found = scan(_REMARK.sub("", passage), alone=True)
+    start = max(text.rfind("="), text.find("≈", 0, 4)) + 1
+    found = [mention for mention in found if mention.end > start]
+    if len(found) == 2 and text[found[0].end : found[1].start] == " or ":  # stated() refuses two values
+        found = [found[0]._replace(end=found[1].end)]
     if len(found) == 1 and not re.search(r"\d[^=]*[,;] .*=", text):
-        around = f"{text[: found[0].start].rpartition('=')[2]} {text[found[0].end :]}"
+        around = f"{text[start : found[0].start]} {text[found[0].end :]}"
         if re.fullmatch(_NOUNS, around) and found[0].answer and stated(passage):
             return found[0].answer
     raise UnreadableError

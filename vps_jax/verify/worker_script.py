@@ -69,11 +69,7 @@ def _equal(answer_latex: str, gold_latex: str) -> bool:
             answer, gold = solutions, gold if targets is None else targets
         elif isinstance(answer, sympy.Set) and (targets := _solutions(gold, gold_latex)) is not None:
             gold = targets
-        elif (
-            isinstance(gold, sympy.Eq)
-            and isinstance(answer, sympy.Eq)
-            and not _may_be_one_equation(answer, gold)
-        ):
+        elif isinstance(gold, sympy.Eq) and isinstance(answer, sympy.Eq) and not _may_be_same(answer, gold):
             return False
         return bool(math_verify.verify(gold, answer, timeout_seconds=None))
     except Exception:  # noqa: BLE001  the LaTeX parser raises Exception itself for what it cannot read
@@ -96,7 +92,7 @@ def _repeats(items: Any) -> dict[Any, int]:
     return {item: n for item, n in Counter(getattr(items, "_unsorted_args", ())).items() if n > 1}
 
 
-def _may_be_one_equation(answer: Any, gold: Any) -> bool:
+def _may_be_same(answer: Any, gold: Any) -> bool:
     """math-verify compares solutions, which makes any two equations that have none equal."""
     import sympy
 

@@ -116,6 +116,11 @@ def test_a_box_that_cannot_be_read_whole_gives_none_of_its_numbers(content):
         (r"18 \text{ units}^2", "18"),
         (r"18 \text{ pens/box}", "18"),
         (r"18 \text{个}", "18"),
+        (r"18 \text{ T-shirts}", "18"),
+        (r"18 \, (\text{eggs})", "18"),
+        (r"x \approx 1.8", "1.8"),
+        (r"\frac{1}{2} \text{ or } 0.5", "1/2"),
+        (r"18^{\text{th}}", "18"),
         ("18 eggs", "18"),
         ("18 m", "18 m"),
         ("18m", "18*m"),
@@ -129,3 +134,8 @@ def test_a_letter_in_a_box_is_a_unit_only_if_the_gold_has_one():
     assert verify(r"\boxed{1500m}", "1.5 km").losses["total"] == 0
     assert verify(r"\boxed{6m}", "4 m").losses["numeric"] == 4
     assert not verify(r"\boxed{6m}", "6").correct
+
+
+@pytest.mark.parametrize("phrase", ["7 remainder 2", "2 mod 5", "8 divided by 2", "2 times x", "2λ", "3AB+A"])
+def test_a_stated_formula_without_delimiters_gives_none_of_its_numbers(phrase):
+    assert not any(verify(f"The answer is {phrase}.", n).correct for n in re.findall(r"\d+", phrase))
