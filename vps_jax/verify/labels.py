@@ -21,7 +21,7 @@ _NO_ANSWER = re.compile(
     re.IGNORECASE,
 )
 _EXPLANATION = re.compile(
-    r"[,;]? \(?(?:because|since)\b.*|, (?:as(?! well)|who|which|not)\b.*|,? (?:with |\()\d+ [a-z]+\)?$"
+    r"[,;]? \(?(?:because|since)\b.*|, (?:as(?! well)|who|which|not)\b.*| \(\d+ [a-z]+\)$"
     r"|(?:(?<=^yes)|(?<=^no)|(?<=^true)|(?<=^false))(?:[,;:] | \(| - )"
     r"(?!.*\b(?:yes|no|true|false|or|but|maybe|wait|cannot|know)\b).*",
     re.IGNORECASE,
