@@ -12,8 +12,11 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from benchmarks import workloads
 from benchmarks.timing import Row, interleave, seconds, seconds_and_compiling
 from vps_eval.data import Question
-from vps_eval.tasks import ARC, GSM8K
+from vps_eval.tasks import Setup
+from vps_eval.tasks.gsm8k import GSM8K
+from vps_eval.tasks.prompting import PLAIN_TOKENS
 from vps_models import LanguageModel, generate, load_model
+from vps_models.engine import Engine
 
 
 def _torch_decode(model: Any, ids: list[int]) -> float:
@@ -55,7 +58,7 @@ def cloze(model: LanguageModel, folder: Path, questions: Sequence[Question], rou
     from lm_eval.models.huggingface import HFLM
 
     harness = HFLM(str(folder), dtype="float32", device="cpu")
-    pairs = [(ARC().prompt(question), f" {text}") for question in questions for text in question.choices]
+    pairs = [(prompt, text) for prompt, texts in workloads.cloze_items(model, questions) for text in texts]
     requests = [Instance("loglikelihood", {}, pair, i) for i, pair in enumerate(pairs)]
 
     def theirs(batch_size: int) -> None:
@@ -75,7 +78,8 @@ def cloze(model: LanguageModel, folder: Path, questions: Sequence[Question], rou
 
 def gsm8k(model: LanguageModel, folder: Path, questions: Sequence[Question]) -> Iterator[Row]:
     """Each side once, at 64 rows: the job is long enough to average itself."""
-    task, tokenizer = GSM8K(), AutoTokenizer.from_pretrained(folder, padding_side="left")
+    task = GSM8K(Setup(lambda: Engine(model))).take(questions)
+    tokenizer = AutoTokenizer.from_pretrained(folder, padding_side="left")
     prompts = [model.tokenizer.encode_chat(task.messages(question)) for question in questions]
     rival, stops = (
         AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32),
@@ -84,13 +88,13 @@ def gsm8k(model: LanguageModel, folder: Path, questions: Sequence[Question]) -> 
     counts = []
 
     def ours() -> None:
-        replies = generate(model, prompts, model.patch(), max_new_tokens=task.max_new_tokens)
+        replies = generate(model, prompts, model.patch(), max_new_tokens=PLAIN_TOKENS)
         counts.append(sum(len(reply.token_ids) for reply in replies))
 
     def theirs() -> None:
         batch = tokenizer.pad({"input_ids": prompts}, return_tensors="pt")
         options = {"do_sample": False, "eos_token_id": stops, "pad_token_id": stops[0]}
-        new = rival.generate(**batch, max_new_tokens=task.max_new_tokens, **options)[
+        new = rival.generate(**batch, max_new_tokens=PLAIN_TOKENS, **options)[
             :, batch["input_ids"].shape[1] :
         ]
         counts.append(int((~torch.isin(new, torch.tensor(stops))).sum()))

@@ -13,17 +13,19 @@ import numpy as np
 from safetensors.numpy import save_file
 
 from vps_eval.data import Question
-from vps_eval.experiments.scored import ChoiceWork
-from vps_eval.tasks import ARC
+from vps_eval.tasks import Setup
+from vps_eval.tasks.arc import ARC
 from vps_jax import Patched, VPSConfig, init_state, lbfgs
 from vps_jax.patching import kernels
 from vps_models import LanguageModel, generate, load_model, score
+from vps_models.engine import Engine
 from vps_models.generation.replies import Decoding, make_jobs, stream
 from vps_models.runtime.network import assemble, for_rows
 from vps_models.scoring.packing import Batch, pack
 from vps_models.scoring.planning import Shape, plan
 from vps_models.scoring.reading import read
 from vps_models.scoring.requests import Request
+from vps_models.scoring.scorer import make_requests
 
 PROMPT = "Write a very long story about a lighthouse keeper."
 OPENING = "Once upon a time"
@@ -73,7 +75,7 @@ def typical_batches(
     model: LanguageModel, questions: Sequence[Question], count: int, alone: bool
 ) -> list[Batch]:
     """Of the batches that an evaluation of `questions` has, `count` at even steps from short to long."""
-    requests = ChoiceWork(model, ARC(), questions, None).requests
+    requests = make_requests(model, cloze_items(model, questions))
     batches = plan(model, requests, None, alone=alone)
     chosen = (batches[(2 * i + 1) * len(batches) // (2 * count)] for i in range(count))
     return [pack(model, [requests[i] for i in indices], shape) for indices, shape in chosen]
@@ -93,9 +95,13 @@ def long_prompt(model: LanguageModel, length: int) -> Batch:
     return pack(model, [Request(ids, [ids[:1]])], Shape(1, length, 0, 1, 4))
 
 
+def cloze_items(model: LanguageModel, questions: Sequence[Question]) -> list[tuple[str, list[str]]]:
+    task = ARC(Setup(lambda: Engine(model)))
+    return [(task.prompt(q), [f" {text}" for text in q.choices]) for q in questions]
+
+
 def cloze(model: LanguageModel, vps: Patched | None, questions: Sequence[Question]) -> None:
-    task = ARC()
-    score(model, [(task.prompt(q), [f" {text}" for text in q.choices]) for q in questions], vps)
+    score(model, cloze_items(model, questions), vps)
 
 
 def with_full_memory(model: LanguageModel, rows: int) -> Patched:

@@ -9,13 +9,15 @@ import jax
 import numpy as np
 import typer
 
-from vps_eval.experiments.sources import DataSource
 from vps_eval.storage.durable import write_atomically
 from vps_eval.storage.run_format import SUMMARY
-from vps_eval.tasks import ARC
+from vps_eval.tasks import Setup
+from vps_eval.tasks.arc import ARC
+from vps_eval.tasks.sources import DataSource
 from vps_jax import Tokens, VPSConfig
 from vps_models import LanguageModel, load_model
-from vps_models.integration import Request, make_request
+from vps_models.engine import Engine
+from vps_models.scoring.requests import Request, make_request
 
 NUDGES = (1e-3, 1e-5)
 _ROWS = 25
@@ -70,10 +72,11 @@ def main(
     """Scores each question's right answer in float32, and writes OUT/summary.json unless it is there."""
     if (out / SUMMARY).exists():
         return
-    loaded, task = load_model(model, dtype="float32"), ARC()
+    loaded, source = load_model(model, dtype="float32"), DataSource(data, subset, split, limit=limit)
+    task = ARC(Setup(lambda: Engine(loaded)))
     requests = [
         make_request(loaded, task.prompt(question), [f" {question.choices[question.gold_index]}"])
-        for question in DataSource(data, subset, split, limit=limit).load("arc", "train")
+        for question in task.load(source, "train")
     ]
     run = {"argv": ["python", "-m", "study.ties", *sys.argv[1:]], "model": {"name": loaded.checkpoint.name}}
     summary = {"items": len(requests), "ties": measure(loaded, requests), "run": run}

@@ -3,6 +3,10 @@
 import json
 import random
 
+from vps_eval.tasks import TASKS, Setup
+from vps_eval.tasks.prompting import Prompting
+from vps_models.engine import Engine
+
 WORDS = "water light heat the best answer morning system step user many there".split()  # noqa: SIM905
 
 
@@ -25,6 +29,13 @@ def write_gsm8k(path, count=3, offset=0):
     return write_lines(path, lines)
 
 
+def task_for(model, name, questions, controls=False, **flags):
+    """The task as an experiment with these flags would have it."""
+    return TASKS[name](Setup(lambda: Engine(model), prompting=Prompting(**flags), controls=controls)).take(
+        questions
+    )
+
+
 def write_lines(path, lines):
     path.write_text("".join(json.dumps(line) + "\n" for line in lines))
     return path
@@ -37,6 +48,13 @@ def records(folder, arm=None):
 
 def summary(folder):
     return json.loads((folder / "summary.json").read_text())
+
+
+def uncorrected(figures):
+    """Without what depends on the number of tests in a run."""
+    if not isinstance(figures, dict):
+        return figures
+    return {key: uncorrected(value) for key, value in figures.items() if key not in ("p_holm", "detectable")}
 
 
 def succeeded(result):

@@ -32,6 +32,7 @@ def test_the_python_examples_run(page, tiny_folder, tmp_path, monkeypatch):
     quiz.save(tmp_path / "quiz.xlsx")
     monkeypatch.chdir(tmp_path)
     source = "\n".join(blocks(page, "python")).replace('"demo"', repr(str(tiny_folder)))
+    source = source.replace('"openai-community/gpt2"', repr(str(tiny_folder)))
     exec(compile(source, page.name, "exec"), {"__name__": __name__})
 
 

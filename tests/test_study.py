@@ -15,7 +15,7 @@ from vps_eval.cli import app
 from vps_eval.settings.grids import load_grid
 from vps_jax import VPSError
 from vps_models import score
-from vps_models.integration import make_request
+from vps_models.scoring.requests import make_request
 
 PAGE = Path(__file__).parent.parent / "docs" / "results.md"
 FULL = PAGE.with_suffix("") / "tables.md"

@@ -15,9 +15,10 @@ import typer
 import vps_eval
 from cli_cases import records, refused, succeeded, summary, write_arc, write_gsm8k, write_lines
 from vps_eval.cli import app
-from vps_eval.experiments import sources
+from vps_eval.data import load_questions
 from vps_eval.statistics.metrics import ACC
 from vps_eval.statistics.summary import ArmInfo, summarize
+from vps_eval.tasks import sources
 from vps_jax import VPSConfig, VPSError
 
 LIGHT = VPSConfig(targets=("up_proj", "down_proj"))
@@ -74,7 +75,7 @@ def test_each_of_several_arms_has_its_own_controls_and_its_name_stays_text(tiny,
 
 
 def test_a_gain_need_beat_only_its_own_controls(tmp_path):
-    questions = sources.DataSource(write_arc(tmp_path / "q.jsonl", 30)).load("arc", "test")
+    questions = load_questions("arc", write_arc(tmp_path / "q.jsonl", 30))
     arms = [ArmInfo("baseline", "baseline"), ArmInfo("a"), ArmInfo("b")]
     found = [
         {"id": q.id, "arm": name, "prediction": "A", "correct": name in ("a", "strong")}
@@ -140,13 +141,13 @@ def test_field_names_and_the_answer_base_reach_the_reader(vps, tiny_folder, tmp_
 
 
 def test_a_hub_dataset_gives_both_of_its_splits(tiny, tmp_path, monkeypatch):
-    asked, load = [], sources.load_questions
+    asked, load = [], sources.read_questions
 
     def local(task, data, *, split, subset, **_):
         asked.append((data, subset, split))
         return load(task, write_arc(tmp_path / "q.jsonl", 4, seed=len(asked)))
 
-    monkeypatch.setattr(sources, "load_questions", local)
+    monkeypatch.setattr(sources, "read_questions", local)
     result = vps_eval.sweep(
         "arc", tiny, "tau=1,2", config=LIGHT, data="lab/quiz", subset="easy", batch_size=4
     )
@@ -203,8 +204,9 @@ def test_a_field_given_no_name_is_left_unread(tmp_path):
     row = {"question": "Which?", "context": "Read this.", "choices": ["a", "b"], "answer": "A"}
     data = write_lines(tmp_path / "q.jsonl", [row])
     (whole,), (bare,) = (
-        sources.DataSource(data, field=field).load("arc", "test") for field in (None, ["context="])
+        sources.DataSource(data, field=field).questions("choices", None, "arc", "test")
+        for field in (None, ["context="])
     )
     assert "Read this." in whole.text and bare.text == "Which?"
     with pytest.raises(VPSError, match="KEY=NAME"):
-        sources.DataSource(data, field=["context"]).load("arc", "test")
+        sources.DataSource(data, field=["context"]).questions("choices", None, "arc", "test")

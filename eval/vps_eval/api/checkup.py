@@ -10,7 +10,8 @@ import jax
 from vps_eval.progress.activity import activity
 from vps_eval.progress.bar import progress_bar
 from vps_models import LanguageModel
-from vps_models.integration import device_checks, random_model, time_steps
+from vps_models.decoder.checks import device_checks
+from vps_models.timing import random_model, time_steps
 
 PLATFORMS: tuple[Any, ...] = ("cpu", "gpu", "tpu")
 _PACKAGES = ("vps-jax", "jax", "jaxlib", "flax", "libtpu", "jax-cuda12-plugin", "jax-cuda13-plugin")

@@ -4,20 +4,20 @@ import os
 from functools import partial
 from pathlib import Path
 
+from vps_eval.api.keywords import with_options
 from vps_eval.api.result import Config, settings_of
-from vps_eval.experiments.arms import check_settings
+from vps_eval.arms.loaded import engine_for
 from vps_eval.experiments.sources import Model, ModelSource
 from vps_eval.progress.bar import progress_bar
-from vps_eval.settings.keywords import with_keywords
 from vps_eval.settings.values import Settings
 from vps_jax import VPSError
 from vps_models import LanguageModel
-from vps_models.integration import check_destination, save_model
+from vps_models.saving import check_destination, save_model
 
 _REMEDY = "give a calibration from vps calibrate --kind scale"
 
 
-@with_keywords
+@with_options
 def export(
     model: Model,
     *,
@@ -26,11 +26,11 @@ def export(
     dtype: str = "float32",
     revision: str | None = None,
 ) -> Path:
-    """Saves the scaled model as a folder that transformers and `load_model` open, and returns its path.
+    """Saves the scaled or edited model as a folder that transformers and `load_model` open, and returns its path.
 
     Args:
-        config: a file with `[scales]`, or the result of `calibrate`. A model from `scaled` needs none; with
-            one, the two sets of scales multiply.
+        config: a file with `[scales]`, or the result of `calibrate`. A model from `scaled` or `edited` needs
+            none; with one, the two sets of scales multiply.
         out: a new or empty folder.
         dtype: of the saved weights. `bfloat16` halves their size, and its rounding changes the log-probabilities.
     """
@@ -39,12 +39,11 @@ def export(
     folder = Path(os.path.expanduser(out))
     check_destination(folder, dtype)
     settings = None if config is None else _plain_scales(config)
-    if settings is None and not (isinstance(model, LanguageModel) and model.scales):
-        raise VPSError(f"there is no config, and the model has no scales of its own; {_REMEDY}")
+    if settings is None and not (isinstance(model, LanguageModel) and model.changes):
+        raise VPSError(f"there is no config, and the model has no scales or edits of its own; {_REMEDY}")
     opened = ModelSource(revision).open(model)
     if settings is not None:
-        check_settings(opened, settings)
-        opened = opened.scaled(settings.scales)
+        opened = engine_for(opened, settings).model
     save_model(opened, folder, dtype, partial(progress_bar, "saving tensors"))
     return folder
 

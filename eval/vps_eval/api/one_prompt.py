@@ -6,36 +6,26 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import vps_models
+from vps_eval.api.arms import guide_of
+from vps_eval.api.keywords import group, with_options
 from vps_eval.api.result import Config, settings_of
-from vps_eval.experiments.arms import applied, check_settings, guide_of
-from vps_eval.experiments.generated import refine_text
-from vps_eval.experiments.prompting import Generation
-from vps_eval.experiments.records import history_fields
+from vps_eval.arms.loaded import engine_for, on_layers_of
 from vps_eval.experiments.sources import Model, ModelSource, as_path
-from vps_eval.experiments.thinking import PLAIN_TOKENS, thinking_limit
 from vps_eval.progress.activity import activity, postpone
 from vps_eval.progress.bar import begin_batch, progress_bar
-from vps_eval.settings.keywords import check_counts, repeated, with_keywords
+from vps_eval.settings.checks import check_counts, repeated
 from vps_eval.settings.values import Changes
-from vps_jax import Patched, VPSError
-from vps_jax.verify import check_gold, extract_answer, still_thinking
-from vps_models.integration import (
-    Completion,
-    Decoding,
-    Job,
-    check_weights_fit,
-    encode_prompt,
-    inspect_prompt,
-    make_decoding,
-    make_jobs,
-)
+from vps_eval.tasks.prompting import PLAIN_TOKENS, Generation
+from vps_jax import VPSError
+from vps_jax.verify import check_gold, final_answer, still_thinking
+from vps_models.engine import Engine
+from vps_models.interface import Decoding, Problem, Prompt, Reply
 
 if TYPE_CHECKING:
     from vps_eval.reporting.plots import Picture
 
 
-@with_keywords
+@with_options
 def generate(
     model: Model,
     prompt: str,
@@ -48,8 +38,15 @@ def generate(
     refine: str | None = "none",
     stop: Sequence[str] | None = None,
     seed: int = 0,
-    generation: Generation,
-    loading: ModelSource,
+    max_new_tokens: int | None = None,
+    temperature: float = 0.0,
+    top_k: int = 0,
+    top_p: float = 1.0,
+    think: bool | None = None,
+    no_think: bool = False,
+    revision: str | None = None,
+    dtype: str | None = None,
+    mesh: str | None = None,
     on_progress: Callable[[int, Any], None] | None = None,
 ) -> dict[str, Any]:
     """Answers one prompt, and returns `text`, `token_ids` and `end`, and if the model thinks, `cut_off_thinking`.
@@ -64,6 +61,7 @@ def generate(
 
     The other keywords are as in `evaluate`.
     """
+    generation = group(Generation, locals())
     check_counts(0, seed=seed)
     guide = guide_of(refine)
     if guide == "gold" and gold is None:
@@ -72,33 +70,35 @@ def generate(
         raise VPSError("--gold, --refine and --no-vps exclude each other; give one")
     if gold is not None:
         check_gold(gold := str(gold))
-    settings, loaded = settings_of(config, set), loading.open(model)
-    refined = gold is not None or guide == "self"
-    settings.warn_of_ineffective("text" if refined else "plain")
+    guide = guide if gold is None else "gold"
+    settings, loaded = settings_of(config, set), ModelSource(revision, dtype, mesh).open(model)
+    settings.warn_of_ineffective("text" if guide else "plain")
     if no_vps and settings.chosen:
         warnings.warn("the settings have no effect: --no-vps bypasses VPS", stacklevel=2)
-    check_settings(loaded, settings, sampled=guide == "self")
-    check_weights_fit(loaded)
-    chat = not raw and loaded.tokenizer.has_chat_template
-    thinking = generation.thinking(loaded.tokenizer, chat)
-    ids = encode_prompt(loaded, prompt, chat, thinking.switch)
-    usual = thinking_limit(loaded, len(ids), None) if thinking.active else PLAIN_TOKENS
-    (job,) = make_jobs(loaded, [ids], generation.max_new_tokens or usual, [seed], chat)
-    how = make_decoding(generation.sampling(), repeated(stop), None)
+    engine = Engine(loaded) if no_vps else engine_for(loaded, settings, guide)
+    asked = _as_prompt(engine, prompt, raw)
+    thinking = generation.thinking(engine, not isinstance(asked, str))
+    usual = engine.room_to_think([asked], thinking.switch, None) if thinking.active else PLAIN_TOKENS
+
+    def follow(index: int, reply: Any) -> None:
+        assert on_progress is not None
+        on_progress(index, reply)
+        postpone()
+
+    limit, watch = generation.max_new_tokens or usual, follow if on_progress else None
+    how = Decoding(limit, generation.sampling(), repeated(stop), thinking.switch, watch)
+    plan = engine.generate(
+        [Problem("the prompt", asked, seed, gold and (final_answer(gold) or gold))], how, None
+    )
     with activity("loading the weights"):
         _ = loaded.variables
-        loaded, vps = applied(loaded, None if no_vps else settings)
-    if refined:
-        vps = vps or loaded.patch(settings.vps)
-        golds = None if gold is None else [extract_answer(gold) or gold]
-        direct = encode_prompt(loaded, prompt, chat, False) if thinking.active else ids
-        loop = settings.refinement
-        with progress_bar("refining", 1):
-            history = refine_text(loaded, vps, loop, [job], how, chat, golds, thinking.opening, [direct])
-        result = history_fields(history, 0, lambda attempt: attempt.answer.completion._asdict())
+    streamed = on_progress and not guide
+    with activity("replying") if streamed else progress_bar("refining" if guide else "replying", 1):
+        answer = plan.answer(begin_batch())
+    result = _fields(answer.value)
+    if guide:
+        result["iterations"] = [{**_fields(reply), **account} for reply, account in answer.iterations]
         result["oracle"] = gold is not None
-    else:
-        result = _reply(loaded, vps, job, how, on_progress)._asdict()
     if result["end"] == "non-finite":
         raise VPSError(
             f"non-finite logits after {len(result['token_ids'])} tokens; lower gamma or check the weights"
@@ -109,35 +109,14 @@ def generate(
     return result
 
 
-def _reply(
-    model: vps_models.LanguageModel,
-    vps: Patched | None,
-    job: Job,
-    how: Decoding,
-    on_progress: Callable[[int, Any], None] | None,
-) -> Completion:
-    with activity("replying") if on_progress else progress_bar("replying", 1):
-        advance, seen = begin_batch(), 0
+def _as_prompt(engine: Engine, text: str, raw: bool) -> Prompt:
+    if not text.strip():
+        raise VPSError("the prompt is empty; give some text")
+    return text if raw or not engine.has_chat_template else [{"role": "user", "content": text}]
 
-        def follow(index: int, reply: Completion) -> None:
-            nonlocal seen
-            advance((len(reply.token_ids) - seen) / job.limit)
-            seen = len(reply.token_ids)
-            if on_progress:
-                on_progress(index, reply)
-                postpone()
 
-        (reply,) = vps_models.generate(
-            model,
-            [job.prompt],
-            vps,
-            max_new_tokens=job.limit,
-            sampling=how.sampling,
-            seeds=[job.seed],
-            stop=how.stop,
-            on_progress=follow,
-        )
-    return reply
+def _fields(reply: Reply) -> dict[str, Any]:
+    return {"text": reply.text, "token_ids": reply.token_ids, "end": reply.end}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,7 +137,7 @@ class Inspection:
         return self.plot()._repr_png_()
 
 
-@with_keywords
+@with_options
 def inspect(
     model: Model,
     prompt: str = "A shop sells 3 pens for 2 dollars. How much do 12 pens cost?",
@@ -167,7 +146,9 @@ def inspect(
     set: Changes = None,
     raw: bool = False,
     out: str | Path | None = None,
-    loading: ModelSource,
+    revision: str | None = None,
+    dtype: str | None = None,
+    mesh: str | None = None,
 ) -> Inspection:
     """What VPS does in each layer on one prompt. `out` keeps the heat maps, as a .png, .svg or .pdf file."""
     if path := as_path(out):
@@ -176,13 +157,11 @@ def inspect(
             raise VPSError(
                 f"{path}: not a kind of picture that can be drawn; end --out in .png, .svg or .pdf"
             )
-    settings, loaded = settings_of(config, set), loading.open(model)
+    settings, loaded = settings_of(config, set), ModelSource(revision, dtype, mesh).open(model)
     settings.warn_of_ineffective("plain")
-    check_settings(loaded, settings)
+    engine = dataclasses.replace(engine_for(loaded, settings), config=on_layers_of(loaded, settings).vps)
     with activity("inspecting"):
-        layers = inspect_prompt(
-            loaded.scaled(settings.scales), settings.vps, encode_prompt(loaded, prompt, not raw)
-        )
+        layers = engine.inspect(_as_prompt(engine, prompt, raw))
     found = Inspection(loaded.checkpoint.name, layers, path)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,6 @@
 """The one process-wide step that the `vps` command takes and the functions leave to their caller."""
 
-from vps_models.integration import tune_process as tune
+from vps_models.runtime.process import tune_process as tune
 
 
 def tune_process() -> None:

@@ -38,7 +38,7 @@ class Result:
 
     @property
     def verdict(self) -> str:
-        """A sentence or two that say whether VPS helped."""
+        """A few sentences that say whether any arm helped."""
         return str(self.summary["verdict"])
 
     @property
@@ -62,6 +62,12 @@ class Result:
         from vps_eval.reporting.frames import item_table
 
         return item_table(self._run)
+
+    def flips(self) -> "pyarrow.Table":
+        """A row for each item on which an arm's answer differs from the baseline's, with both answers."""
+        from vps_eval.reporting.frames import flip_table
+
+        return flip_table(run_of(self))
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the differences with their intervals, or of a sweep's curves."""

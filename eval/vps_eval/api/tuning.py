@@ -1,32 +1,28 @@
 """Experiments that choose settings on some items and measure them on others: `sweep` and `calibrate`."""
 
 import dataclasses
-import os
 import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from vps_eval.api.keywords import with_options
 from vps_eval.api.result import Config, Result, settings_of
+from vps_eval.api.starting import start
 from vps_eval.calibration import design, first_recipe
-from vps_eval.calibration.items import Items
+from vps_eval.calibration.items import take_items
 from vps_eval.calibration.penalty import Penalty
 from vps_eval.calibration.recipe import Recipe
-from vps_eval.data import read_prose
 from vps_eval.experiments import designs
-from vps_eval.experiments.opening import Storage
-from vps_eval.experiments.passages import causal
-from vps_eval.experiments.prompting import Prompting
-from vps_eval.experiments.scored import ChoiceWork
-from vps_eval.experiments.sources import Cluster, DataSource, Model, ModelSource
-from vps_eval.experiments.splits import split_apart
+from vps_eval.experiments.sources import Model
+from vps_eval.experiments.splits import joined, two_splits
+from vps_eval.settings.checks import check_counts
 from vps_eval.settings.grids import GridSource, load_grid
-from vps_eval.settings.keywords import check_choice, check_counts, with_keywords
 from vps_eval.settings.values import Changes, Settings
-from vps_eval.tasks import TASKS
 from vps_jax import VPSError
 
 
-@with_keywords
+@with_options
 def sweep(
     task: str,
     model: Model,
@@ -37,11 +33,35 @@ def sweep(
     report_data: str | Path | None = None,
     points: int | None = None,
     seed: int = 0,
-    source: DataSource,
-    prompting: Prompting,
-    storage: Storage,
-    loading: ModelSource,
-    cluster: Cluster,
+    data: str | Path | None = None,
+    subset: str | None = None,
+    split: str | None = None,
+    encoding: str | None = None,
+    limit: int | None = None,
+    answer_base: int | None = None,
+    field: Mapping[str, str] | Sequence[str] | None = None,
+    skip: int = 0,
+    max_new_tokens: int | None = None,
+    temperature: float = 0.0,
+    top_k: int = 0,
+    top_p: float = 1.0,
+    think: bool | None = None,
+    no_think: bool = False,
+    style: str | None = None,
+    chat: bool | None = None,
+    raw: bool = False,
+    shots: int = 0,
+    shots_data: str | Path | None = None,
+    window: int | None = None,
+    batch_size: int | None = None,
+    out: str | Path | None = None,
+    reuse: str | Path | None = None,
+    revision: str | None = None,
+    dtype: str | None = None,
+    mesh: str | None = None,
+    coordinator: str | None = None,
+    hosts: int | None = None,
+    host_id: int | None = None,
 ) -> Result:
     """Tries every combination of a grid under `vmap`, picks the best, and reports it on other items.
 
@@ -52,26 +72,24 @@ def sweep(
 
     The other keywords are as in `evaluate`. The result's `config` is the best point.
     """
-    if task == "text":
+    experiment = start("sweep", dict(locals()))
+    asked = experiment.task
+    if asked.tuning_split is None:
         raise VPSError(
-            "sweep chooses by accuracy, which a text does not have; use ablate text with the same grid"
+            f"sweep chooses by accuracy, which {task} does not have; use ablate {task} with the same grid"
         )
-    check_choice("task", task, TASKS)
     check_counts(points=points)
-    check_counts(0, seed=seed)
     if not grid:
         raise VPSError("there is nothing to sweep; add --grid gamma=0.3,0.7")
-    cluster.join(loading.mesh)
     settings, changes = settings_of(config, set), load_grid(grid)
-    selection, held_out = source.two_splits(task, report_data, (TASKS[task].tuning_split, "test"), 0.5, seed)
-    questions = split_apart(selection, held_out, ("selection", "report"))
-    work = prompting.work(task, loading.open(model), questions, source, seed, storage)
-    name = source.beside(report_data).name(task, "test")
-    run, best = designs.sweep(work, storage, name, settings, changes, len(selection), seed, points)
-    return Result(run, storage.folder, best)
+    selection, held_out = two_splits(asked, report_data, (asked.tuning_split, "test"), 0.5)
+    asked.take(joined(selection, held_out, "selection"))
+    name = asked.setup.source.beside(report_data).name(asked.dataset, "test")
+    run, best = designs.sweep(experiment, name, settings, changes, len(selection), points)
+    return Result(run, experiment.storage.folder, best)
 
 
-@with_keywords
+@with_options
 def calibrate(
     task: str,
     model: Model,
@@ -90,9 +108,19 @@ def calibrate(
     kl: float | None = None,
     batch_size: int | None = None,
     seed: int = 0,
-    source: DataSource,
-    storage: Storage,
-    loading: ModelSource,
+    data: str | Path | None = None,
+    subset: str | None = None,
+    split: str | None = None,
+    encoding: str | None = None,
+    limit: int | None = None,
+    answer_base: int | None = None,
+    field: Mapping[str, str] | Sequence[str] | None = None,
+    skip: int = 0,
+    out: str | Path | None = None,
+    reuse: str | Path | None = None,
+    revision: str | None = None,
+    dtype: str | None = None,
+    mesh: str | None = None,
 ) -> Result:
     """Fits a number or two for each layer, with the weights frozen. Pass the result as a config to test them.
 
@@ -112,48 +140,42 @@ def calibrate(
 
     The other keywords are as in `evaluate`. With `out`, the fit is also written to `calibration.toml` there.
     """
-    check_choice("task", task, [*TASKS, "text"])
-    chosen = {
-        "objective": objective,
-        "epochs": epochs,
-        "learning_rate": learning_rate,
-        "bound": bound,
-        "seed": seed,
-    }
+    experiment = start("calibrate", locals() | {"style": None if style == "cloze" else style}, fitting=True)
+    chosen = {"objective": objective, "epochs": epochs, "learning_rate": learning_rate, "bound": bound}
     given: dict[str, Any] = {key: value for key, value in chosen.items() if value is not None}
-    recipe = Recipe(kind, kl=(1.0 if kl_data else 0.0) if kl is None else kl, **given)
-    prompting = Prompting(style=style, batch_size=batch_size)
-    if task != "arc" and (objective or style != "cloze"):
-        raise VPSError("--objective and --style are for arc; leave them out")
+    recipe = Recipe(kind, kl=(1.0 if kl_data else 0.0) if kl is None else kl, seed=seed, **given)
+    asked = experiment.task
+    if objective and not asked.prompts_as(style):
+        raise VPSError("--objective is for arc; leave it out")
     if recipe.kl and not kl_data:
         raise VPSError("--kl weighs the change on other text, and --kl-data FILE gives that text; add it")
     if controls and kind == "scale":
         raise VPSError("--controls tests whether VPS matters, and --kind scale has no VPS; leave one out")
-    settings = _to_calibrate(settings_of(config, set), task, kind)
-    name = source.name(task, "train")
+    settings, name = (
+        _to_calibrate(settings_of(config, set), kind),
+        asked.setup.source.name(asked.dataset, "train"),
+    )
 
-    if first_recipe.began(storage.begun()):
-        if task != "arc" or kind != "vps" or controls or kl_data:
+    if first_recipe.began(asked.setup.begun):
+        if not asked.prompts_as(style) or kind != "vps" or controls or kl_data:
             raise VPSError(
-                f"{storage.folder}: holds a calibration of gains alone on arc; repeat its command to resume it, "
+                f"{out}: holds a calibration of gains alone on arc; repeat its command to resume it, "
                 "or choose another --out"
             )
-        training, validation = source.two_splits(task, validation_data, ("train", "validation"), 0.8, seed)
-        questions = split_apart(training, validation, ("training", "validation"))
-        choices = prompting.work(task, loading.open(model), questions, source, seed, storage)
-        assert isinstance(choices, ChoiceWork)
-        earlier = first_recipe.FirstRecipe(**given)
-        run, fitted = first_recipe.resume(choices, storage, name, settings, len(training), earlier)
-        return Result(run, storage.folder, fitted)
-
-    protected = read_prose(Path(os.path.expanduser(kl_data)), source.encoding) if kl_data else None
-    work, split = Items(source, validation_data, seed).work(task, model, loading, style, batch_size)
-    penalty = None if protected is None else Penalty(work.model, protected)
-    run, fitted = design.fit(work, storage, name, settings, split, recipe, controls, penalty)
-    return Result(run, storage.folder, fitted)
+        training, validation = two_splits(asked, validation_data, ("train", "validation"), 0.8)
+        asked.take(joined(training, validation, "training"))
+        earlier = first_recipe.FirstRecipe(seed=seed, **given)
+        run, fitted = first_recipe.resume(experiment, name, settings, len(training), earlier)
+    else:
+        training_items = take_items(asked, validation_data)
+        penalty = Penalty(asked.setup, kl_data) if kl_data else None
+        run, fitted = design.fit(
+            experiment, name, experiment.arm("vps", settings).settings, training_items, recipe, penalty
+        )
+    return Result(run, experiment.storage.folder, fitted)
 
 
-def _to_calibrate(settings: Settings, task: str, kind: str) -> Settings:
+def _to_calibrate(settings: Settings, kind: str) -> Settings:
     """A fit starts from the plain model, whatever was fitted before."""
     if kind != "scale" and settings.vps.gain == 0:
         raise VPSError("gain is 0, which turns VPS off, so its gains cannot be fitted; add --set gain=1")
@@ -161,4 +183,4 @@ def _to_calibrate(settings: Settings, task: str, kind: str) -> Settings:
         warnings.warn("the config's scales are not used: a fit starts from the plain model", stacklevel=2)
     settings = dataclasses.replace(settings, scales={})
     settings.warn_of_ineffective("plain")
-    return causal(settings) if task == "text" else settings
+    return settings

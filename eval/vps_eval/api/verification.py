@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from vps_eval.api.keywords import with_options
 from vps_eval.api.result import settings_of
 from vps_eval.data import read_pairs
-from vps_eval.settings.keywords import repeated, with_keywords
+from vps_eval.settings.checks import repeated
 from vps_jax import VPSError
 from vps_jax.verify import Verdict, Verifier
 
 
-@with_keywords
+@with_options
 def verify(
     prediction: str | None = None,
     gold: str | None = None,

@@ -1,68 +1,75 @@
 """The run of `vps calibrate`: fit on one split, stop on another, and write the config."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import cast
 
+from vps_eval.arms.arm import BASELINE
+from vps_eval.arms.loaded import default_name
 from vps_eval.calibration.fitting import Fitting
 from vps_eval.calibration.losses import ChoiceLoss, TextLoss
 from vps_eval.calibration.penalty import Penalty
 from vps_eval.calibration.recipe import EXPONENTS, Recipe
-from vps_eval.experiments.arms import BASELINE, Arm, baseline, default_name
-from vps_eval.experiments.calibrated import add_calibrated_records, fitted_controls
-from vps_eval.experiments.opening import Storage, open_run
-from vps_eval.experiments.passages import PassageWork
+from vps_eval.experiments.calibrated import describe_arms
+from vps_eval.experiments.designs import fitted_controls
+from vps_eval.experiments.experiment import Experiment
+from vps_eval.experiments.opening import open_run
 from vps_eval.experiments.runner import Runner
-from vps_eval.experiments.scored import ChoiceWork
-from vps_eval.settings.calibration_file import Calibration, calibration_text
+from vps_eval.settings.calibration_file import FITTED_RANDOM, FITTED_SCALE, Calibration, calibration_text
 from vps_eval.settings.values import Settings
-from vps_eval.statistics.attribution import FITTED_RANDOM, FITTED_SCALE
 from vps_eval.statistics.verdict import Summary
-from vps_eval.storage.run_folder import write_atomically
+from vps_eval.storage.durable import write_atomically
 from vps_eval.storage.run_format import CALIBRATION, Json, Run
+from vps_eval.tasks.arc import ARC
 from vps_jax import VPSError
+from vps_models.engine import Scoring
 
 _NO_TEST = "These items decided when to stop; test it on others with vps eval."
 
 
 def fit(
-    work: ChoiceWork | PassageWork,
-    storage: Storage,
+    experiment: Experiment,
     data_name: str,
     settings: Settings,
     split: int,
     recipe: Recipe,
-    controls: bool,
     penalty: Penalty | None,
 ) -> tuple[Run, Settings]:
     """The first `split` items train and the rest validate. The summary, on those, is no test result."""
-    name, config = "scale" if recipe.kind == "scale" else "vps", settings.vps
-    wanted = {name: (recipe.kind, config)}
-    plan = {"training": split, "recipe": dataclasses.asdict(recipe), "batch_size": work.batch_size}
-    plan |= {"controls": controls, "kl_data": penalty and penalty.fingerprint}
+    task, name, config = experiment.task, "scale" if recipe.kind == "scale" else "vps", settings.vps
+    wanted, controls = {name: (recipe.kind, config)}, task.setup.controls
+    design = {
+        "training": split,
+        "recipe": dataclasses.asdict(recipe),
+        "batch_size": task.prompting.batch_size,
+    }
+    design |= {"controls": controls, "kl_data": penalty and penalty.fingerprint}
     if controls:
         wanted[FITTED_SCALE] = "scale", config
         wanted[FITTED_RANDOM] = recipe.kind, settings.updated({"random_control": True}, "--controls").vps
-    with open_run(work, storage, "calibrate", data_name, [baseline(), Arm(name, settings)], plan) as runner:
-        loss: ChoiceLoss | TextLoss
-        if isinstance(work, ChoiceWork):
-            loss = ChoiceLoss(work, baseline_logprobs(runner, range(split)), EXPONENTS[recipe.objective])
-            record = record_of(work, settings, work.task.style, *loss.baseline)
-        else:
-            loss, record = TextLoss(work, split), record_of(work, settings, "text", 1.0, 1.0)
-        start = baseline_logprobs(runner, range(split, len(work.questions)))
-        fitting = Fitting(work, split, start, loss, penalty, recipe, runner.folder)
+    with open_run(experiment, data_name, [], design, unplanned=[experiment.arm(name, settings)]) as runner:
+        plan, scoring, account = (
+            cast(Scoring, runner.plan(experiment.baseline)),
+            (1.0, 1.0),
+            {"kind": recipe.kind},
+        )
+        loss: ChoiceLoss | TextLoss = TextLoss(plan.requests, split)
+        if task.prompts_as(task.style):
+            training = baseline_logprobs(experiment, runner, range(split))
+            loss = ChoiceLoss(cast(ARC, task), training, EXPONENTS[recipe.objective])
+            scoring, account["objective"] = loss.baseline, recipe.objective
+        record = record_of(experiment, settings, *scoring, penalty.marks if penalty else ())
+        start = baseline_logprobs(experiment, runner, range(split, len(task.questions)))
+        fitting = Fitting(plan, split, start, loss, penalty, recipe, runner.folder)
         results = {arm: fitting.fit(arm, *how) for arm, how in wanted.items()}
-        own, account = results.pop(name)
+        fits = {arm: figures for arm, (_, figures) in results.items()}
+        own, figures = results.pop(name)
         record = dataclasses.replace(record, controls={arm: found for arm, (found, _) in results.items()})
         settings = dataclasses.replace(settings, calibration=record).with_fit(own)
-        account = {"kind": recipe.kind, **account}
-        if isinstance(work, ChoiceWork):
-            account["objective"] = recipe.objective
-        if controls:
-            account["controls"] = {arm: figures for arm, (_, figures) in results.items()}
-        summary, settings = conclude(runner, settings, split, account)
+        figures = account | figures | ({"controls": {arm: fits[arm] for arm in results}} if controls else {})
+        summary, settings = conclude(experiment, runner, settings, split, figures)
         summary["verdict"] += f" {_NO_TEST}"
-        for arm, figures in {name: account, **account.get("controls", {})}.items():
+        for arm, figures in fits.items():
             if figures["best_step"] == 0:
                 summary["warnings"].append(
                     f"{arm}: no step lowered the validation loss, so the fit changes nothing"
@@ -72,9 +79,9 @@ def fit(
         return runner.finish(summary, list(summary["arms"])), settings
 
 
-def baseline_logprobs(runner: Runner, indices: Sequence[int]) -> list[list[float]]:
-    runner.run([baseline()], indices)
-    records = [runner.records[BASELINE, runner.work.questions[i].id] for i in indices]
+def baseline_logprobs(experiment: Experiment, runner: Runner, indices: Sequence[int]) -> list[list[float]]:
+    runner.run([experiment.baseline], indices)
+    records = [runner.record(BASELINE, i) for i in indices]
     for record in records:
         if record.get("error"):
             raise VPSError(f"item {record['id']!r}: {record['error']}; check the model's weights")
@@ -82,28 +89,32 @@ def baseline_logprobs(runner: Runner, indices: Sequence[int]) -> list[list[float
 
 
 def record_of(
-    work: ChoiceWork | PassageWork, settings: Settings, style: str, exponent: float, temperature: float
+    experiment: Experiment, settings: Settings, exponent: float, temperature: float, more: Iterable[str] = ()
 ) -> Calibration:
-    checkpoint, digests = work.model.checkpoint, " ".join(question.digest for question in work.questions)
+    """`more` has the marks of whatever the fit sees beside its items."""
+    task, model = experiment.task, experiment.loaded
+    assert model is not None
+    seen = " ".join(sorted(task.marks(task.questions).union(settings.chosen_on, more)))
     functions = {key: own.describe() for key, own in settings.functions().items()}
-    return Calibration(
-        checkpoint.name, checkpoint.fingerprint, style, exponent, temperature, digests, functions
-    )
+    fingerprint = model.fingerprint or model.checkpoint.fingerprint
+    return Calibration(model.checkpoint.name, fingerprint, task.style, exponent, temperature, seen, functions)
 
 
-def conclude(runner: Runner, settings: Settings, split: int, account: Json) -> tuple[Summary, Settings]:
+def conclude(
+    experiment: Experiment, runner: Runner, settings: Settings, split: int, account: Json
+) -> tuple[Summary, Settings]:
     """Writes the fitted settings, and scores them and their controls on the validation items."""
-    record, validation = settings.calibration, range(split, len(runner.work.questions))
+    record, validation = settings.calibration, range(split, len(runner.task.questions))
     assert record is not None
     settings = dataclasses.replace(settings, chosen=frozenset(record.functions))
     if runner.folder:
         write_atomically(runner.folder.path / CALIBRATION, calibration_text(settings.values(), record))
-    fitted = Arm(default_name(settings), settings)
-    arms = [baseline(), fitted, *fitted_controls([fitted])]
+    fitted = experiment.arm(default_name(settings), settings)
+    arms = [experiment.baseline, fitted, *fitted_controls([fitted])]
     runner.run(arms, validation)
-    summary = runner.summarize(arms, validation, add_calibrated_records(runner, arms, [fitted], validation))
+    summary = runner.summarize(describe_arms(runner, arms, [fitted], validation), validation)
     summary["calibration"] = {"file": runner.folder and CALIBRATION, "training_items": split, **account}
-    if isinstance(runner.work, ChoiceWork):
+    if "objective" in account:
         summary["calibration"] |= {
             "length_exponent": record.length_exponent,
             "temperature": record.temperature,

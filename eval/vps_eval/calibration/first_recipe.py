@@ -4,7 +4,8 @@ That recipe fits gains alone, at a fixed exponent and the baseline's temperature
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +14,17 @@ import optax
 
 from vps_eval.calibration.descent import finite, listed, restored
 from vps_eval.calibration.design import baseline_logprobs, conclude, record_of
-from vps_eval.calibration.losses import choice_table, cross_entropy, fit_control
+from vps_eval.calibration.losses import choice_table, cross_entropy, fit_control, padded
 from vps_eval.calibration.recipe import EXPONENTS
-from vps_eval.experiments.arms import Arm, baseline
-from vps_eval.experiments.opening import Storage, open_run
-from vps_eval.experiments.scored import ChoiceWork
+from vps_eval.experiments.experiment import Experiment
+from vps_eval.experiments.opening import open_run
 from vps_eval.progress.bar import progress_bar
 from vps_eval.settings.values import Settings
 from vps_eval.storage.run_folder import RunFolder
 from vps_eval.storage.run_format import CALIBRATION, Json, Run
-from vps_jax import Patched
-from vps_models.integration import Group, Network, Scorer, assemble, logprobs_to_differentiate, plan_by_length
+from vps_eval.tasks.arc import ARC
+from vps_jax import VPSConfig
+from vps_models.engine import Scoring, Tunable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,50 +46,58 @@ def began(identity: Json) -> bool:
 
 
 def resume(
-    work: ChoiceWork, storage: Storage, data_name: str, settings: Settings, split: int, recipe: FirstRecipe
+    experiment: Experiment, data_name: str, settings: Settings, split: int, recipe: FirstRecipe
 ) -> tuple[Run, Settings]:
-    plan = {"training": split, "recipe": dataclasses.asdict(recipe), "batch_size": work.batch_size}
-    with open_run(work, storage, "calibrate", data_name, [baseline(), Arm("vps", settings)], plan) as runner:
+    task = cast(ARC, experiment.task)
+    design = {
+        "training": split,
+        "recipe": dataclasses.asdict(recipe),
+        "batch_size": task.prompting.batch_size,
+    }
+    with open_run(experiment, data_name, [], design, unplanned=[experiment.arm("vps", settings)]) as runner:
         assert runner.folder is not None
-        logprobs = baseline_logprobs(runner, range(split))
-        baseline_logprobs(runner, range(split, len(work.questions)))
-        _, temperature = fit_control(work, logprobs, EXPONENTS[recipe.objective])
-        vps = work.model.patch(settings.vps)
-        gains, account = _fit_gains(work, vps, split, temperature, recipe, runner.folder)
-        record = record_of(work, settings, work.task.style, *fit_control(work, logprobs))
+        logprobs = baseline_logprobs(experiment, runner, range(split))
+        baseline_logprobs(experiment, runner, range(split, len(task.questions)))
+        _, temperature = fit_control(task, logprobs, EXPONENTS[recipe.objective])
+        plan = cast(Scoring, runner.plan(experiment.baseline))
+        gains, account = _fit_gains(task, plan, settings.vps, split, temperature, recipe, runner.folder)
+        record = record_of(experiment, settings, *fit_control(task, logprobs))
         settings = dataclasses.replace(settings.updated({"gains": gains}, CALIBRATION), calibration=record)
         account = {"objective": recipe.objective, "gains": len(gains), **account}
-        summary, settings = conclude(runner, settings, split, account)
+        summary, settings = conclude(experiment, runner, settings, split, account)
         return runner.finish(summary, list(summary["arms"])), settings
 
 
 def _fit_gains(
-    work: ChoiceWork, vps: Patched, split: int, temperature: float, recipe: FirstRecipe, folder: RunFolder
+    task: ARC,
+    plan: Scoring,
+    config: VPSConfig,
+    split: int,
+    temperature: float,
+    recipe: FirstRecipe,
+    folder: RunFolder,
 ) -> tuple[dict[str, float], dict[str, Any]]:
     """The gains with the least validation loss, and a short account. Items from `split` on validate."""
-    names, model = vps.names, work.model
-    training = plan_by_length(model, work.requests, work.batch_size, range(split))
+    names, tunable = plan.engine.model.patch(config).names, Tunable(plan.engine.model, config)
+    training = tunable.steps(plan.requests, range(split), plan.batch_size, by_length=True)
     generator = np.random.default_rng(recipe.seed)
     order = [training[i] for _ in range(recipe.epochs) for i in generator.permutation(len(training))]
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(recipe.learning_rate))
 
-    def network(theta: jax.Array) -> Network:
-        gains = dict(zip(names, jnp.unstack(recipe.bound * jnp.tanh(theta)), strict=True))
-        return assemble(model, vps.replace(config=vps.config.replace(gains=gains)), transformed=True)
+    def gains_at(theta: jax.Array) -> dict[str, jax.Array]:
+        return dict(zip(names, jnp.unstack(recipe.bound * jnp.tanh(theta)), strict=True))
 
-    def loss(logprobs: Any, indices: list[int]) -> jax.Array:
-        table = choice_table(work, indices, logprobs.shape)
+    def loss(logprobs: Any, indices: Sequence[int]) -> jax.Array:
+        table = choice_table(task, indices, logprobs.shape)
         return cross_entropy(logprobs, *table, EXPONENTS[recipe.objective], temperature).sum()
 
-    def training_loss(theta: jax.Array, group: Group) -> jax.Array:
-        return loss(logprobs_to_differentiate(model, network(theta), work.requests, group), group.indices)
+    def training_loss(theta: jax.Array, group: Any) -> jax.Array:
+        return loss(tunable.scores(gains_at(theta), {}, plan.requests, group).logprobs, group.indices)
 
     def validate(theta: jax.Array) -> float:
-        scorer = Scorer(model, network(theta), work.requests, work.batch_size)
-        indices = range(split, len(work.requests))
-        groups = scorer.groups(indices)
-        logprobs = np.concatenate([_widened(scorer.read(group).logprobs, work) for group in groups])
-        return finite(float(loss(logprobs, [i for group in groups for i in group.indices])) / len(indices))
+        indices = range(split, len(plan.requests))
+        logprobs = padded(tunable.read(gains_at(theta), {}, plan.requests, indices, plan.batch_size))
+        return finite(float(loss(logprobs, indices)) / len(indices))
 
     theta = jnp.zeros(len(names))
     blank = (theta, optimizer.init(theta))
@@ -126,8 +135,3 @@ def _fit_gains(
     step, least = checks[best_check()]
     losses = {"validation_loss_baseline": checks[0][1], "validation_loss": least}
     return gains, {"steps": saved["step"], "best_step": step, **losses}
-
-
-def _widened(logprobs: Any, work: ChoiceWork) -> np.ndarray:
-    width = max(len(question.choices) for question in work.questions)
-    return np.pad(logprobs, ((0, 0), (0, width)))[:, :width]

@@ -12,14 +12,11 @@ from vps_eval.calibration.descent import Point, Problem, descend
 from vps_eval.calibration.losses import ChoiceLoss, TextLoss, padded, rounded
 from vps_eval.calibration.penalty import Penalty, Tuning
 from vps_eval.calibration.recipe import GAIN_PER_SCALE, Recipe
-from vps_eval.experiments.passages import PassageWork
-from vps_eval.experiments.scored import ChoiceWork
 from vps_eval.settings.calibration_file import Fit
 from vps_eval.storage.run_folder import RunFolder
 from vps_eval.storage.run_format import Json
 from vps_jax import VPSConfig
-from vps_jax.integration import targets
-from vps_models.integration import Scorer, Tunable, layer_names
+from vps_models.engine import Scoring, Tunable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +24,12 @@ class Fitting:
     """What all the arms of a calibration share.
 
     Attributes:
+        plan: the baseline's requests.
         split: the items before this one train, and the rest validate.
         baseline: the baseline's log-probabilities for each validation item.
     """
 
-    work: ChoiceWork | PassageWork
+    plan: Scoring
     split: int
     baseline: Sequence[Sequence[float]]
     loss: ChoiceLoss | TextLoss
@@ -41,8 +39,7 @@ class Fitting:
 
     def fit(self, name: str, kind: str, config: VPSConfig) -> tuple[Fit, Json]:
         """The fitted numbers and an account of the fit. The config's targets are the layers of a scale too."""
-        model, recipe = self.work.model, self.recipe
-        layers = list(targets.select(layer_names(model), config))
+        model, recipe, layers = self.plan.engine.model, self.recipe, self.plan.engine.layers(config)
         parts = {"vps": ["gains"], "scale": ["scales"], "both": ["gains", "scales"]}[kind]
         tunable = Tunable(
             model.scaled(dict.fromkeys(layers, 1.0)) if "scales" in parts else model,
@@ -75,16 +72,16 @@ class Fitting:
         return fit, {"gains": len(gains), "scales": len(scales), **account}
 
     def _problem(self, tunable: Tunable, tuning: Callable[[Point], Tuning], start: Point) -> Problem:
-        work, loss, penalty, recipe = self.work, self.loss, self.penalty, self.recipe
-        groups = tunable.steps(work.requests, range(self.split), work.batch_size)
+        plan, loss, penalty, recipe = self.plan, self.loss, self.penalty, self.recipe
+        groups = tunable.steps(plan.requests, range(self.split), plan.batch_size)
         protected = penalty.batches(tunable, recipe.seed) if penalty else []
-        validation = range(self.split, len(work.requests))
+        validation = range(self.split, len(plan.requests))
 
         def training_loss(point: Point, step: int) -> jax.Array:
             epoch, at = divmod(step, len(groups))
             group = groups[np.random.default_rng([recipe.seed, epoch]).permutation(len(groups))[at]]
             tuned = tuning(point)
-            losses = loss(point, tunable.scores(*tuned, work.requests, group).logprobs, group.indices)
+            losses = loss(point, tunable.scores(*tuned, plan.requests, group).logprobs, group.indices)
             # Long items come in smaller batches: one divisor for all gives every item the same weight.
             total = losses.sum() * len(groups) / self.split
             if penalty:
@@ -95,12 +92,8 @@ class Fitting:
             return np.asarray(loss(point, padded(logprobs), validation), float)
 
         def validate(point: Point) -> np.ndarray:
-            found: dict[int, list[float]] = {}
             tuned = tuning(point)
-            scorer = Scorer(work.model, tunable.network(*tuned), work.requests, work.batch_size)
-            for group in scorer.groups(validation):
-                found |= dict(zip(group.indices, scorer.read(group).logprobs.tolist(), strict=True))
-            losses = losses_of(point, [found[i] for i in validation])
+            losses = losses_of(point, tunable.read(*tuned, plan.requests, validation, plan.batch_size))
             return losses + (recipe.kl * penalty.held_out(tunable, tuned) if penalty else 0)
 
         return Problem(start, len(groups), jax.grad(training_loss), validate, losses_of(start, self.baseline))

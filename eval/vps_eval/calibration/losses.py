@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from vps_eval.calibration.descent import Point
-from vps_eval.experiments.passages import PassageWork
-from vps_eval.experiments.scored import ChoiceWork
+from vps_eval.tasks.arc import ARC
+from vps_models.engine import Request
 
 
-def choice_table(work: ChoiceWork, indices: Sequence[int], shape: tuple[int, ...]) -> tuple[Any, Any]:
+def choice_table(task: ARC, indices: Sequence[int], shape: tuple[int, ...]) -> tuple[Any, Any]:
     """The choices' lengths, 0 where there is none, and the gold choices, one-hot."""
     lengths, golds = np.zeros((2, *shape), np.float32)
-    for row, question in enumerate(work.questions[i] for i in indices):
-        lengths[row, : len(question.choices)] = [len(text) for text in work.task.options(question)]
+    for row, question in enumerate(task.questions[i] for i in indices):
+        lengths[row, : len(question.choices)] = [len(text) for text in task.options(question)]
         golds[row, question.gold_index] = 1
     return lengths, golds
 
@@ -34,13 +34,13 @@ def padded(rows: Sequence[Sequence[float]]) -> np.ndarray:
 
 
 def fit_control(
-    work: ChoiceWork, logprobs: Sequence[Sequence[float]], exponent: float | None = None
+    task: ARC, logprobs: Sequence[Sequence[float]], exponent: float | None = None
 ) -> tuple[float, float]:
     """The length exponent, unless given, and the temperature that best fit the first items' baseline scores."""
     from scipy.optimize import minimize
 
     scores = padded(logprobs)
-    table = choice_table(work, range(len(scores)), scores.shape)
+    table = choice_table(task, range(len(scores)), scores.shape)
     total = jax.jit(lambda *arguments: cross_entropy(*arguments).sum())
 
     def loss(point: np.ndarray) -> float:
@@ -64,12 +64,10 @@ class ChoiceLoss:
         start: their changes from there, which the fit learns. A fixed exponent has none.
     """
 
-    def __init__(self, work: ChoiceWork, training: Sequence[Sequence[float]], exponent: float | None) -> None:
-        self._work, self.baseline = work, fit_control(work, training, exponent)
+    def __init__(self, task: ARC, training: Sequence[Sequence[float]], exponent: float | None) -> None:
+        self._task, self.baseline = task, fit_control(task, training, exponent)
         self.start = {key: jnp.zeros(()) for key in ["temperature", *["exponent"] * (exponent is None)]}
-        options = (
-            text for question in work.questions[: len(training)] for text in work.task.options(question)
-        )
+        options = (text for question in task.questions[: len(training)] for text in task.options(question))
         self._typical = float(np.exp(np.mean([np.log(len(text)) for text in options])))
 
     def scoring(self, point: Point) -> tuple[Any, Any]:
@@ -78,15 +76,15 @@ class ChoiceLoss:
         return exponent + change, temperature * jnp.exp(point["temperature"]) / self._typical**change
 
     def __call__(self, point: Point, logprobs: Any, indices: Sequence[int]) -> jax.Array:
-        table = choice_table(self._work, indices, logprobs.shape)
+        table = choice_table(self._task, indices, logprobs.shape)
         return cross_entropy(logprobs, *table, *self.scoring(point))
 
 
 class TextLoss:
     """The negative log-probability of a text, over the mean number of tokens in the items of its split."""
 
-    def __init__(self, work: PassageWork, split: int) -> None:
-        tokens = [len(request.continuations[0]) for request in work.requests]
+    def __init__(self, requests: Sequence[Request], split: int) -> None:
+        tokens = [len(request.continuations[0]) for request in requests]
         self._split, self._tokens = split, (float(np.mean(tokens[:split])), float(np.mean(tokens[split:])))
         self.start: Point = {}
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from vps_eval.settings.keywords import check_choice, check_counts, check_range
+from vps_eval.settings.checks import check_choice, check_counts, check_range
 
 EXPONENTS = {"acc_fitted": None, "acc_norm": 1.0, "acc": 0.0}  # of a choice's length; None is fitted
 GAIN_PER_SCALE = 8

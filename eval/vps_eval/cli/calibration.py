@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Annotated, Any, ClassVar, Literal
 
-from typer import Argument, Option
+from typer import Option
 
 import vps_eval
 from vps_eval.cli.experiments import EVERY_RUN, show
-from vps_eval.cli.flags import Json, Verbose, takes
+from vps_eval.cli.flags import Json, Task, Verbose, takes
 
 
 @dataclasses.dataclass
@@ -61,10 +61,7 @@ class FitFlags:
 
 @takes(*EVERY_RUN, FitFlags)
 def calibrate(
-    task: Annotated[
-        Literal["arc", "gsm8k", "text"],
-        Argument(help="Fit on multiple choice, on worked solutions, or on a text file."),
-    ] = "arc",
+    task: Task = "arc",
     as_json: Json = False,
     verbose: Verbose = False,
     **flags: Any,

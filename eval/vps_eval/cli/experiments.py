@@ -5,9 +5,9 @@ import os
 import shlex
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import vps_eval
 from vps_eval.cli.flags import (
@@ -42,11 +42,15 @@ Grids = Annotated[
         rich_help_panel=METHOD,
     ),
 ]
-NEXT_STEPS = (
-    "generate --model demo --prompt 'What is a prime?' --set gamma=1",
-    "eval arc --model demo --subset ARC-Easy --limit 200 --out runs/try",
-    "settings",
-)
+NEXT_STEPS = {
+    "Try next:": (
+        "generate --model openai-community/gpt2 --prompt 'A prime number is' --max-new-tokens 40 --set gamma=1",
+        "eval arc --model openai-community/gpt2 --subset ARC-Easy --limit 200 --out runs/try",
+    ),
+    "The paper's model is Qwen2.5, which is best run on a GPU or TPU:": (
+        "eval arc --model Qwen/Qwen2.5-1.5B-Instruct --controls --out runs/qwen",
+    ),
+}
 EVERY_RUN = (ModelFlags, RunFlags, MethodFlags, DataFlags)
 
 
@@ -60,12 +64,21 @@ def show(result: "Result", as_json: bool, verbose: bool = False) -> None:
 @takes(*EVERY_RUN, PromptFlags, FilterFlags, ClusterFlags)
 def evaluate(
     task: Task,
+    arm: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=FILE.py:FUNCTION",
+            help="Test your own change: a function from the model to a changed one. Repeatable. "
+            "VPS then runs only with --config or --set.",
+            rich_help_panel=METHOD,
+        ),
+    ] = None,
     refine: Refine = "none",
     controls: Annotated[
         bool,
         Option(
             "--controls",
-            help="Also run two controls: VPS on random features, and VPS with its sign reversed.",
+            help="Also run two controls: the change on random features, and with its sign reversed.",
             rich_help_panel=METHOD,
         ),
     ] = False,
@@ -73,9 +86,9 @@ def evaluate(
     verbose: Verbose = False,
     **flags: Any,
 ) -> None:
-    """Run a model with VPS and without on the same items, and test the difference."""
+    """Run a model with VPS or your own change, and without, on the same items, and test the difference."""
     vps_eval.tune_process()
-    show(vps_eval.evaluate(task, refine=refine, controls=controls, **flags), as_json, verbose)
+    show(vps_eval.evaluate(task, arm=arm, refine=refine, controls=controls, **flags), as_json, verbose)
 
 
 @takes(*EVERY_RUN, PromptFlags, FilterFlags, ClusterFlags)
@@ -97,12 +110,7 @@ def ablate(
 
 @takes(*EVERY_RUN, PromptFlags, ClusterFlags)
 def sweep(
-    task: Annotated[
-        Literal["arc", "gsm8k", "text"],
-        Argument(
-            metavar="{arc|gsm8k}", help="arc is multiple choice, and gsm8k is problems with a short answer."
-        ),
-    ],
+    task: Task,
     grid: Grids = None,
     report_data: Annotated[
         str | None,
@@ -129,20 +137,25 @@ def sweep(
 
 @takes(MethodFlags)
 def demo(
+    model: Annotated[
+        str | None,
+        Option(help="A hub id, a model's folder or a GGUF file. By default openai-community/gpt2."),
+    ] = None,
     out: Annotated[Path | None, Option(help="Keep the run in this folder.")] = None,
     dtype: Dtype = None,
     as_json: Json = False,
     verbose: Verbose = False,
     **flags: Any,
 ) -> None:
-    """Try a small real model on 24 questions and one prompt, with VPS and without."""
+    """Try GPT-2 on 24 questions and one prompt, with VPS and without."""
     vps_eval.tune_process()
-    result = vps_eval.demo(out=out, dtype=dtype, **flags)
+    result = vps_eval.demo(model=model, out=out, dtype=dtype, **flags)
     show(result, as_json, verbose)
     if not as_json:
         _print_replies(result.summary["generation"], verbose)
         program = shlex.quote(os.environ.get("VPS_COMMAND", "vps"))  # scripts/vps gives its own path
-        print("Try next:", *(f"  {program} {arguments}" for arguments in NEXT_STEPS), sep="\n")
+        for heading, steps in NEXT_STEPS.items():
+            print(heading, *(f"  {program} {arguments}" for arguments in steps), sep="\n")
 
 
 def _print_replies(texts: dict[str, str], whole: bool) -> None:

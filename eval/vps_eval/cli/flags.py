@@ -11,17 +11,15 @@ from typer import Argument, Option
 from typer.models import OptionInfo
 
 from vps_eval.cli.defaults import defaults_from
+from vps_eval.tasks import TASKS
 
 Command = Callable[..., None]
 _METAVARS: dict[Any, str] = {int: "N", float: "X", str: "TEXT", list[str]: "TEXT", Path: "PATH"}
+_TaskName: Any = Literal[tuple(TASKS)]
 Task = Annotated[
-    Literal["arc", "gsm8k", "text"],
-    Argument(
-        help="arc is multiple choice, gsm8k is problems with a short answer, and text is the perplexity of a "
-        "text file.",
-    ),
+    _TaskName, Argument(help="; ".join(f"{name} is {task.about}" for name, task in TASKS.items()) + ".")
 ]
-DATA, METHOD, RUN = "Data", "VPS", "The run"  # headings in --help that several groups share
+DATA, METHOD, RUN = "Data", "The change", "The run"  # headings in --help that several groups share
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Verbose = Annotated[bool, Option("--verbose", help="Print every table, not just the first.")]
 Dtype = Annotated[
@@ -97,7 +95,7 @@ class MethodFlags:
 class ModelFlags:
     heading: ClassVar[str] = "Model"
     model: Annotated[
-        str, Option(help="A Hugging Face hub id, a model's folder, a GGUF file, or demo for a small model.")
+        str, Option(help="A Hugging Face hub id, a model's folder, a GGUF file, or demo for GPT-2.")
     ]
     revision: Annotated[str | None, Option(help="A branch, tag or commit on the hub.")] = None
     dtype: Dtype = None

@@ -13,7 +13,7 @@ from vps_eval.cli.flags import METHOD, GenerationFlags, Json, MethodFlags, Model
 from vps_eval.reporting.terminal import printable
 
 if TYPE_CHECKING:
-    from vps_models.integration import Completion
+    from vps_models.interface import Reply
 
 Prompt = Annotated[str, Option(help="The text to answer.")]
 Raw = Annotated[bool, Option("--raw", help="Skip the chat template.")]
@@ -25,7 +25,7 @@ class _Printer:
     def __init__(self, stop: list[str]) -> None:
         self._shown, self._held = 0, max(map(len, stop), default=1) - 1
 
-    def __call__(self, index: int, reply: "Completion") -> None:
+    def __call__(self, index: int, reply: "Reply") -> None:
         text = (
             reply.text if reply.end else reply.text[: max(0, len(reply.text) - self._held)].rstrip("\ufffd\r")
         )

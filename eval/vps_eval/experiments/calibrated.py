@@ -1,58 +1,51 @@
-"""What a calibration adds to a run: its controls, and the accuracy at its fitted length exponent."""
+"""What a calibration adds to a run: its length control, and the accuracy at its fitted length exponent."""
 
 import dataclasses
 import warnings
 from collections.abc import Sequence
 from string import ascii_uppercase
-from typing import Any
+from typing import NamedTuple, cast
 
-from vps_eval.experiments.arms import BASELINE, Arm, control_for
-from vps_eval.experiments.runner import Runner, Work
-from vps_eval.experiments.scored import ChoiceWork
+from vps_eval.arms.arm import BASELINE, Arm, control_name
+from vps_eval.experiments.runner import Runner
 from vps_eval.settings.calibration_file import Calibration
-from vps_eval.statistics.attribution import FITTED_RANDOM, LENGTH_CONTROL
+from vps_eval.statistics.attribution import LENGTH_CONTROL
 from vps_eval.statistics.summary import ArmInfo
-from vps_eval.storage.run_format import Record
-from vps_eval.tasks import ARC
+from vps_eval.storage.run_format import Json, Record
+from vps_eval.tasks import Task
+from vps_eval.tasks.arc import ARC
 
 Scoring = tuple[float, float]  # a length exponent and a temperature
 
 
-def length_controls(treatments: Sequence[Arm]) -> list[tuple[Arm, Calibration]]:
-    """For each calibrated treatment: the baseline at a fitted length exponent, which labels buy without VPS."""
+class LengthControl(NamedTuple):
+    """The baseline at a calibration's fitted length exponent, which labels buy without any change to the model."""
+
+    name: str
+    control_of: str | None
+    treatment: Arm
+    calibration: Calibration
+
+    @property
+    def scoring(self) -> Scoring:
+        return self.calibration.length_exponent, self.calibration.temperature
+
+
+def length_controls(treatments: Sequence[Arm]) -> list[LengthControl]:
     return [
-        (control_for(arm, LENGTH_CONTROL, treatments), arm.calibration)
+        LengthControl(*control_name(LENGTH_CONTROL, arm, treatments), arm, arm.calibration)
         for arm in treatments
         if arm.calibration
     ]
 
 
-def fitted_controls(treatments: Sequence[Arm]) -> list[Arm]:
-    """The controls that `calibrate --controls` fitted beside each treatment."""
-    arms = []
-    for arm in treatments:
-        for kind, fit in arm.calibration.controls.items() if arm.calibration else ():
-            assert arm.settings is not None
-            settings = arm.settings.with_fit(fit)
-            if kind == FITTED_RANDOM:
-                settings = settings.updated({"random_control": True}, kind)
-            control = control_for(arm, kind, treatments)
-            arms.append(dataclasses.replace(control, settings=settings, refine=arm.refine))
-    return arms
-
-
-def _applies(work: Work, calibration: Calibration) -> bool:
-    """A length exponent is fitted on raw prompts of one style, without examples."""
-    return isinstance(work, ChoiceWork) and work.task == ARC(calibration.style)
-
-
-def plan_length_controls(work: Work, treatments: Sequence[Arm]) -> dict[str, Any]:
+def plan_length_controls(task: Task, treatments: Sequence[Arm]) -> Json:
     """What the length controls add to a run's identity."""
     plan = {}
-    for control, calibration in length_controls(treatments):
-        if calibration.style == "text":
+    for name, _, _, calibration in length_controls(treatments):
+        if calibration.style == Task.style:
             continue
-        if not _applies(work, calibration):
+        if not task.prompts_as(calibration.style):
             warnings.warn(
                 f"the calibration was fitted on {calibration.style} questions without --shots or --chat, so "
                 "its length control does not apply here"
@@ -60,57 +53,70 @@ def plan_length_controls(work: Work, treatments: Sequence[Arm]) -> dict[str, Any
                 * (not calibration.controls),
                 stacklevel=2,
             )
-        plan[control.name] = {"exponent": calibration.length_exponent, "temperature": calibration.temperature}
+        plan[name] = {"exponent": calibration.length_exponent, "temperature": calibration.temperature}
     return plan
 
 
-def add_calibrated_records(
-    runner: Runner, arms: Sequence[Arm], treatments: Sequence[Arm], indices: Sequence[int]
+def describe_arms(
+    runner: Runner,
+    arms: Sequence[Arm],
+    treatments: Sequence[Arm],
+    indices: Sequence[int],
+    controls: bool = True,
 ) -> list[ArmInfo]:
-    """Stores the treatments' length controls, which it returns, and gives every record its fitted score.
+    """The arms for a summary, and with `controls` the treatments' length controls, whose records it stores.
 
-    An arm that has no fitted exponent of its own is scored as the baseline is, at the first calibration's.
+    Each arm that has a fitted exponent gets its fitted scores, and is compared with the baseline at the exponent
+    of its own calibration. The baseline gets such scores only if all the calibrations agree on them.
     """
-    work = runner.work
-    controls = [pair for pair in length_controls(treatments) if _applies(work, pair[1])]
-    scorings = {arm.name: (own.length_exponent, own.temperature) for arm, own in controls}
-    for name, scoring in scorings.items():
-        runner.store([_as_control(runner, name, i, scoring) for i in indices])
-    joint = [own for _, own in controls if own.own_scoring and own.style == "cloze"]
-    if joint:
-        shared = joint[0].length_exponent, joint[0].temperature
-        for arm in arms:
-            own = arm.calibration.own_scoring if arm.calibration and _applies(work, arm.calibration) else None
-            scorings |= {} if arm.same_as else {arm.name: own or shared}
-        runner.amend(
-            [_rescored(runner, name, i, scoring) for name, scoring in scorings.items() for i in indices]
-        )
-    return [arm.info(()) for arm, _ in controls]
+    infos = {arm.name: runner.describe(arm, indices) for arm in arms}
+    lengths = [own for own in length_controls(treatments) if runner.task.prompts_as(own.calibration.style)]
+    for own in lengths if controls else ():
+        runner.store([_as_control(runner, own, i) for i in indices])
+        left_out = infos[own.treatment.name].left_out
+        infos[own.name] = ArmInfo(own.name, "control", control_of=own.control_of, left_out=left_out)
+    joint = {own.control_of: own for own in lengths if _has_exponent(own.calibration)}
+    scorings = {own.name: own.scoring for own in joint.values() if controls}
+    if len(shared := {own.scoring for own in joint.values()}) == 1:
+        scorings[BASELINE] = shared.pop()
+    for arm in arms:
+        owner = joint.get(arm.control_of or arm.name) or (joint.get(None) if len(treatments) == 1 else None)
+        if owner and arm.calibration and arm.same_as is None:
+            scorings[arm.name] = arm.calibration.own_scoring or owner.scoring
+            against = owner.name if controls else BASELINE
+            infos[arm.name] = dataclasses.replace(infos[arm.name], fitted_baseline=against)
+    ran = [name for name, info in infos.items() if info.same_as is None] if joint else []
+    runner.amend([_rescored(runner, name, i, scorings.get(name)) for name in ran for i in indices])
+    return list(infos.values())
+
+
+def _has_exponent(calibration: Calibration) -> bool:
+    """Whether the arm's own was fitted. Letters all have one length."""
+    return calibration.own_scoring is not None and calibration.style == "cloze"
 
 
 def _decide(
     runner: Runner, index: int, logprobs: list[float], scoring: Scoring
 ) -> tuple[str, bool, list[float]]:
     """The letter that wins, whether it is right, and every choice's score."""
-    assert isinstance(runner.work, ChoiceWork)
-    question, (exponent, temperature) = runner.work.questions[index], scoring
-    scores = runner.work.task.scores(question, logprobs, exponent)
+    question, (exponent, temperature) = runner.task.questions[index], scoring
+    scores = cast(ARC, runner.task).scores(question, logprobs, exponent)
     letter = ascii_uppercase[scores.index(max(scores))]
     return letter, letter == question.answer, [score / temperature for score in scores]
 
 
-def _as_control(runner: Runner, name: str, index: int, scoring: Scoring) -> Record:
-    record: Record = runner.records[BASELINE, runner.work.questions[index].id] | {"arm": name}
+def _as_control(runner: Runner, control: LengthControl, index: int) -> Record:
+    record: Record = runner.record(BASELINE, index) | {"arm": control.name}
     if not record["logprobs"]:
         return record
-    letter, right, scores = _decide(runner, index, record["logprobs"], scoring)
+    letter, right, scores = _decide(runner, index, record["logprobs"], control.scoring)
     record |= {key: right for key in ("correct", "correct_acc") if key in record}
     return record | {"prediction": letter, "scores": scores}
 
 
-def _rescored(runner: Runner, name: str, index: int, scoring: Scoring) -> Record:
-    record = runner.records[name, runner.work.questions[index].id]
-    if not record["logprobs"]:
+def _rescored(runner: Runner, name: str, index: int, scoring: Scoring | None) -> Record:
+    record = {key: value for key, value in runner.record(name, index).items() if not key.endswith("_fitted")}
+    if not (scoring and record["logprobs"]):
         return record
     letter, right, scores = _decide(runner, index, record["logprobs"], scoring)
     return record | {"prediction_fitted": letter, "correct_fitted": right, "scores_fitted": scores}

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from vps_jax import VPSError
-from vps_models.integration import mesh_sizes
+from vps_models.decoder.sharding import mesh_sizes
 
 
 def join(coordinator: str | None, hosts: int | None, host_id: int | None, mesh: str | None = None) -> None:

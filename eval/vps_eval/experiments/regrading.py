@@ -1,62 +1,58 @@
 """Brings replies that another version of the grader judged up to this one, so that verdicts never mix."""
 
+import dataclasses
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from vps_eval.experiments.generated import AnswerWork
 from vps_eval.storage.run_folder import RunFolder
 from vps_eval.storage.run_format import Json, Record, grader_of
-from vps_jax.verify import GRADER_VERSION
+from vps_eval.tasks import Task
+from vps_models.interface import Model
 
 
-def regrade_folder(work: AnswerWork, folder: RunFolder) -> None:
-    """The version is noted last. Regrading twice changes nothing, so after a kill it is simply done again."""
-    if (version := grader_of(folder.info())) != GRADER_VERSION:
-        if folder.records:
-            folder.replace(_regraded(work, folder.path, folder.records, version))
-        folder.note(grader=GRADER_VERSION)
+@dataclasses.dataclass(frozen=True)
+class Regrading:
+    """`models` has each arm's. A task without a grader has nothing to regrade."""
 
+    task: Task
+    models: Mapping[str, Model]
 
-def regrade_copies(work: AnswerWork, source: Path, info: Json, records: list[Record]) -> list[Record]:
-    """Those of another run's records that this run would have computed, with this grader's verdicts."""
-    version = grader_of(info)
-    kept = [
-        record
-        for record in records
-        if "iterations" not in record or record.get("steered_by_grader", version) == GRADER_VERSION
-    ]
-    if len(kept) < len(records):
-        warnings.warn(
-            f"--reuse: {len(records) - len(kept)} refined records of {source} are not copied, as another "
-            "version of the grader steered their refinement",
-            stacklevel=2,
+    def of_folder(self, folder: RunFolder) -> None:
+        """The version is noted last. Regrading twice changes nothing, so after a kill it is simply done again."""
+        if self.task.grader and (version := grader_of(folder.info())) != self.task.grader:
+            if folder.records:
+                folder.replace(self._regraded(folder.path, folder.records, version))
+            folder.note(grader=self.task.grader)
+
+    def of_copies(self, source: Path, info: Json, records: list[Record]) -> list[Record]:
+        """Those of another run's records that this run would have computed, with this grader's verdicts."""
+        if not (grader := self.task.grader):
+            return records
+        version = grader_of(info)
+        kept = [r for r in records if "iterations" not in r or r.get("steered_by_grader", version) == grader]
+        if len(kept) < len(records):
+            warnings.warn(
+                f"--reuse: {len(records) - len(kept)} refined records of {source} are not copied, as another "
+                "version of the grader steered their refinement",
+                stacklevel=2,
+            )
+        return self._regraded(source, kept, version) if kept and version != grader else kept
+
+    def _regraded(self, place: Path, records: Sequence[Record], version: int) -> list[Record]:
+        questions, found = {question.id: question for question in self.task.questions}, []
+        graders = {arm: self.task.regrader(model, version) for arm, model in self.models.items()}
+        for record in records:
+            regrade, question = graders[record["arm"]], questions[record["id"]]
+            found.append(new := regrade(question, record))
+            if "iterations" in record:  # their losses and targets stay, as the account of what steered them
+                new["iterations"] = [regrade(question, step) for step in record["iterations"]]
+                new.setdefault("steered_by_grader", version)
+        changed = sum(old["correct"] != new["correct"] for old, new in zip(records, found, strict=True))
+        print(
+            f"regraded {len(found)} replies of {str(place)!r} from grader {version} to {self.task.grader}: "
+            f"{changed} verdict{'s' * (changed != 1)} changed",
+            file=sys.stderr,
         )
-    return _regraded(work, source, kept, version) if kept and version != GRADER_VERSION else kept
-
-
-def _regraded(work: AnswerWork, place: Path, records: Sequence[Record], version: int) -> list[Record]:
-    indices = {question.id: i for i, question in enumerate(work.questions)}
-
-    def judged(index: int, reply: Record) -> Record:
-        if reply.get("error"):
-            return dict(reply)
-        return reply | work.grade(index, reply["text"], reply["truncated"])
-
-    found = []
-    for record in records:
-        new = judged(index := indices[record["id"]], record)
-        if "iterations" in record:  # their losses and targets stay, as the account of what steered them
-            new["iterations"] = [judged(index, step) for step in record["iterations"]]
-            new.setdefault("steered_by_grader", version)
-        if version == 1 and work.thinking.active:  # these were measured where the model expects <think>
-            new = {key: value for key, value in new.items() if key not in ("gold_logprob", "kl")}
-        found.append(new)
-    changed = sum(old["correct"] != new["correct"] for old, new in zip(records, found, strict=True))
-    print(
-        f"regraded {len(found)} replies of {str(place)!r} from grader {version} to {GRADER_VERSION}: "
-        f"{changed} verdict{'s' * (changed != 1)} changed",
-        file=sys.stderr,
-    )
-    return found
+        return found

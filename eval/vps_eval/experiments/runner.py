@@ -2,69 +2,70 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
+from typing import cast
 
 import jax
 
+from vps_eval.arms.arm import Arm
+from vps_eval.arms.loaded import VPSArm
 from vps_eval.experiments import hosts
-from vps_eval.experiments.arms import Arm, applied, fitted_on
-from vps_eval.experiments.chunks import Chunk
-from vps_eval.experiments.generated import AnswerWork
-from vps_eval.experiments.passages import PassageWork
-from vps_eval.experiments.scored import ChoiceWork
-from vps_eval.progress.bar import progress_bar
-from vps_eval.settings.method_digest import method_digest
-from vps_eval.statistics.metrics import ACC, ACC_NORM, LOSS, RAW_ACC
+from vps_eval.progress.bar import begin_batch, progress_bar
+from vps_eval.settings.code_digest import code_on_disk
 from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_eval.statistics.verdict import Summary
 from vps_eval.storage.run_folder import RunFolder
 from vps_eval.storage.run_format import Json, Record, Run, in_order
-from vps_jax.integration import ready_for_sc
-from vps_models.integration import assemble, make_room_to_compile, stacked_networks
+from vps_eval.tasks import Task
+from vps_models.engine import Sweepable
+from vps_models.interface import Answer, Chunk, Plan
 
-Work = ChoiceWork | AnswerWork | PassageWork
-CODE = method_digest()  # now, while the files are those that were imported
-_MIXED = "every arm: the code of vps_jax changed while this run was unfinished, so its records mix versions"
+CODE = code_on_disk()  # now, while the files are those that were imported
+_MIXED = "every arm: another release began this run, so its records mix versions of the code"
 
 
 class Runner:
     """An open run. Every host knows all the records; only the leader has the folder, if there is one."""
 
     def __init__(
-        self, work: Work, folder: RunFolder | None, identity: Json, info: Json, earlier: list[Record]
+        self,
+        task: Task,
+        plans: Mapping[Arm, Plan],
+        folder: RunFolder | None,
+        identity: Json,
+        info: Json,
+        earlier: list[Record],
     ) -> None:
-        self.work, self.folder, self._identity, self._info = work, folder, identity, info
+        self.task, self.folder, self._plans, self._identity, self._info = task, folder, plans, identity, info
         stored = hosts.gather(folder.records if folder else earlier)[0]
         self.records: dict[tuple[str, str], Record] = {(r["arm"], r["id"]): r for r in stored}
+        self._recognise = cache(lambda marks: frozenset(task.recognise(marks) if marks else ()))
+
+    def plan(self, arm: Arm) -> Plan:
+        return self._plans.get(arm) or self.task.ask(arm.model())
+
+    def record(self, arm: str, index: int) -> Record:
+        return self.records[arm, self.task.questions[index].id]
 
     def run(self, arms: Sequence[Arm], indices: Sequence[int]) -> None:
         """One arm after another."""
         for arm in arms:
             if arm.same_as is None and self._missing([arm], indices):
-                make_room_to_compile()
-                model, vps = applied(self.work.model, arm.settings)
-                if arm.settings and arm.refine:
-                    assert not isinstance(self.work, PassageWork)
-                    vps = vps or model.patch(arm.settings.vps)
-                    # Made ready once for the arm, and not by the loop for every batch.
-                    vps = ready_for_sc(vps) if vps.config.builder == "hybrid" else vps
-                    chunks = self.work.refined_chunks(arm, vps, indices)
-                else:
-                    chunks = self.work.chunks(assemble(model, vps), indices)
-                self._fill([arm], indices, chunks)
+                self._fill([arm], indices, self.plan(arm).chunks(indices))
 
-    def run_together(self, arms: Sequence[Arm], indices: Sequence[int], points: int | None) -> None:
-        """The arms side by side under `vmap`, `points` at a time."""
-        by_scales: dict[str, list[Arm]] = {}
+    def run_together(self, arms: Sequence[VPSArm], indices: Sequence[int], points: int | None) -> None:
+        """Those with VPS side by side under `vmap`, `points` at a time."""
+        by_scales: dict[str, list[VPSArm]] = {}
         for arm in arms:
-            if arm.settings and arm.same_as is None:
-                by_scales.setdefault(repr(arm.settings.scales), []).append(arm)
+            if arm.same_as is None and arm.runs_vps:
+                by_scales.setdefault(repr(arm.scales), []).append(arm)
         for alike in by_scales.values():
             if self._missing(alike, indices):
-                settings = [arm.settings for arm in alike if arm.settings]
-                model, configs = self.work.model.scaled(settings[0].scales), [own.vps for own in settings]
-                for some, network in stacked_networks(model, configs, points or self.work.points()):
-                    self._fill([alike[i] for i in some], indices, self.work.chunks(network, indices))
+                plan, configs = cast(Sweepable, self.plan(alike[0])), [arm.settings.vps for arm in alike]
+                for some, chunks in plan.side_by_side(configs, points, indices):
+                    self._fill([alike[i] for i in some], indices, chunks)
+        self.run(arms, indices)
 
     def store(self, records: Iterable[Record]) -> None:
         new = [record for record in records if (record["arm"], record["id"]) not in self.records]
@@ -81,29 +82,24 @@ class Runner:
             self.folder.replace(amended.values())
         self.records = amended
 
-    def summarize(self, arms: Sequence[Arm], indices: Sequence[int], more: Sequence[ArmInfo] = ()) -> Summary:
-        """Items that a calibration was fitted on are left out, for every arm, unless there are no others."""
-        questions = [self.work.questions[i] for i in indices]
-        left_out = fitted_on(arms, questions)
-        if len(left_out) == len(questions):
-            left_out = []
-        seen = set(left_out)
-        questions = [question for question in questions if question.id not in seen]
-        infos = [*(arm.info(questions) for arm in arms), *more]
+    def describe(self, arm: Arm, indices: Sequence[int]) -> ArmInfo:
+        """The items that chose or fitted an arm are left out of its figures, unless there are no others."""
+        ids = {self.task.questions[i].id for i in indices}
+        seen = self._recognise(arm.seen) & ids
+        return arm.info(len(seen)) if seen == ids else dataclasses.replace(arm.info(), left_out=seen)
+
+    def summarize(self, infos: Sequence[ArmInfo], indices: Sequence[int]) -> Summary:
+        """What every treatment leaves out is no part of the summary at all."""
+        each = [info.left_out for info in infos if info.role == "treatment"]
+        common = frozenset.intersection(*each) if each else frozenset()
+        infos = [dataclasses.replace(info, left_out=info.left_out - common) for info in infos]
+        asked = [self.task.questions[i] for i in indices]
+        questions, left_out = (
+            [q for q in asked if q.id not in common],
+            [q.id for q in asked if q.id in common],
+        )
         rivals = self._identity["command"] == "eval"
-        cloze = isinstance(self.work, ChoiceWork) and self.work.task.style == "cloze"
-        metrics = [LOSS] if isinstance(self.work, PassageWork) else [ACC_NORM, RAW_ACC] if cloze else [ACC]
-        rescored = bool(more) and any("correct_fitted" in record for record in self.records.values())
-        for i, arm in enumerate(arms):
-            owner = arm.control_of or arm.name
-            control = next((c.name for c in more if c.control_of in (None, owner)), None)
-            infos[i] = dataclasses.replace(
-                infos[i],
-                uses_vps=bool(arm.settings and arm.settings.uses_vps),
-                seen=bool(fitted_on([arm], questions)),
-                fitted_baseline=control if rescored and arm.calibration else None,
-            )
-        return summarize(questions, self.records.values(), infos, metrics, rivals, left_out)
+        return summarize(questions, self.records.values(), infos, self.task.metrics, rivals, left_out)
 
     def finish(self, summary: Summary, order: Sequence[str]) -> Run:
         """The run as it would read back from its folder."""
@@ -113,31 +109,37 @@ class Runner:
             summary["warnings"] = [*summary["warnings"], _MIXED]
         if self.folder:
             self.folder.finish(summary, order)
-        records = in_order(self.records.values(), self.work.questions, order)
+        records = in_order(self.records.values(), self.task.questions, order)
         identity, records, summary = json.loads(json.dumps([self._identity, records, summary]))
-        return Run(identity, self._info, list(self.work.questions), records, summary)
+        return Run(identity, self._info, list(self.task.questions), records, summary)
 
     def _missing(self, arms: Sequence[Arm], indices: Sequence[int]) -> int:
-        return sum((arm.name, self.work.questions[i].id) not in self.records for arm in arms for i in indices)
+        return sum((arm.name, self.task.questions[i].id) not in self.records for arm in arms for i in indices)
 
-    def _label(self, arm: Arm, index: int, fields: Record) -> Record:
-        oracle = {"oracle": True} if arm.refine == "gold" else {}
-        return {"id": self.work.questions[index].id, "arm": arm.name, **oracle, **fields}
+    def _graded(self, arm: ArmInfo, answer: Answer) -> Record:
+        question, grade = self.task.questions[answer.item], self.task.grade
+        record: Record = {"id": question.id, "arm": arm.name} | ({"oracle": True} if arm.oracle else {})
+        record |= grade(question, answer.value)
+        if answer.iterations:
+            record["iterations"] = [
+                {**grade(question, value), **account} for value, account in answer.iterations
+            ]
+        return {**record, **answer.measures}
 
-    def _records(self, arms: list[Arm], chunk: Chunk) -> Iterator[list[Record]]:
-        for found in chunk.compute():
-            yield [self._label(arms[point], i, fields) for i, point, fields in found if point < len(arms)]
+    def _records(self, arms: list[ArmInfo], chunk: Chunk) -> Iterator[list[Record]]:
+        for answers in chunk.compute(begin_batch()):
+            yield [self._graded(arms[answer.point], answer) for answer in answers if answer.point < len(arms)]
 
-    def _fill(self, arms: list[Arm], indices: Sequence[int], planned: list[Chunk]) -> None:
+    def _fill(self, arms: Sequence[Arm], indices: Sequence[int], planned: list[Chunk]) -> None:
         # Chunks are planned over all the items, done or not, so a resumed run has the same batches.
         chunks = [chunk for chunk in planned if self._missing(arms, chunk.indices)]
         name = arms[0].name + (f" and {len(arms) - 1} more" if len(arms) > 1 else "")
-        total, count = len(arms) * len(indices), jax.process_count()
+        infos, total, count = [arm.info() for arm in arms], len(arms) * len(indices), jax.process_count()
         others = len(self.records) - (total - self._missing(arms, indices))
         with progress_bar(name, total, len(self.records) - others) as show:
             for start in range(0, len(chunks), count):
                 mine = chunks[start : start + count][jax.process_index() :][:1]
-                found: Iterable[list[Record]] = self._records(arms, mine[0]) if mine else []
+                found: Iterable[list[Record]] = self._records(infos, mine[0]) if mine else []
                 if count > 1:
                     found = hosts.gather([record for records in found for record in records])
                 for records in found:
@@ -146,7 +148,7 @@ class Runner:
 
 
 def note_code(folder: RunFolder, digests: list[str]) -> None:
-    """Before records are added. A run that began without a digest stays without one."""
-    if digests and CODE not in digests:
-        digests.append(CODE)
+    """Before records are added."""
+    if str(CODE) not in digests:
+        digests.append(str(CODE))
         folder.note(code=digests)

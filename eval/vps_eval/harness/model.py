@@ -9,13 +9,13 @@ from lm_eval import utils
 from lm_eval.api.model import LM
 from lm_eval.api.registry import register_model
 
-from vps_eval.experiments.arms import applied, check_settings
+from vps_eval.arms.loaded import engine_for
 from vps_eval.harness.prompts import Prompts
 from vps_eval.harness.replies import ReplyOptions, read_options
 from vps_eval.settings.values import Settings, load_settings
 from vps_jax import VPSConfig, VPSError
 from vps_models import LanguageModel, generate, load_model
-from vps_models.integration import Completion, Request, score_requests
+from vps_models.engine import Engine, Request
 
 
 @register_model("vps")
@@ -71,8 +71,8 @@ class VPSLM(LM):
         chosen = Settings(config) if isinstance(config, VPSConfig) else load_settings(config, ())
         chosen = chosen.overridden(settings, "model_args")
         chosen.warn_of_ineffective("plain")
-        check_settings(pretrained, chosen)
-        self._model, self._vps = applied(pretrained, chosen if vps else None)
+        self._engine = engine_for(pretrained, chosen) if vps else Engine(pretrained)
+        self._model = self._engine.model
         self._batch_size = (
             None if batch_size is None or str(batch_size).startswith("auto") else int(batch_size)
         )
@@ -117,7 +117,7 @@ class VPSLM(LM):
         groups.sort(key=lambda group: -len(contexts[group[0]]))  # so that a batch has little padding
         rows = [Request(contexts[group[0]], [pairs[i][1] for i in group]) for group in groups]
         results = [(0.0, True)] * len(requests)
-        for group, row in zip(groups, self._score(rows, self._vps), strict=True):
+        for group, row in zip(groups, self._score(rows, self._engine), strict=True):
             for c, i in enumerate(group):
                 results[i] = float(row.logprobs[c]), not row.misses[c]
                 self.cache_hook.add_partial("loglikelihood", requests[i].args, results[i])
@@ -125,7 +125,8 @@ class VPSLM(LM):
 
     def loglikelihood_rolling(self, requests: Sequence[Any]) -> list[float]:
         """Every token has its own statistics here, since no other `stats` is causal."""
-        vps = self._vps and self._vps.replace(config=self._vps.config.replace(stats="token"))
+        config = self._engine.config
+        engine = Engine(self._model, config and config.replace(stats="token"))
         (start,), _ = self._prompts.encode_pair("", "")
         counts, windows = [], []
         for request in requests:
@@ -135,20 +136,18 @@ class VPSLM(LM):
             ]
             counts.append(len(found))
             windows += [Request(context, [continuation]) for context, continuation in found]
-        rows, totals = self._score(windows, vps), []
+        rows, totals = self._score(windows, engine), []
         for request, count in zip(requests, counts, strict=True):
             totals.append(sum((float(next(rows).logprobs[0]) for _ in range(count)), 0.0))
             self.cache_hook.add_partial("loglikelihood_rolling", request.args, totals[-1])
         return totals
 
-    def _score(self, requests: list[Request], vps: Any) -> Iterator[Any]:
+    def _score(self, requests: list[Request], engine: Engine) -> Iterator[Any]:
         """A few requests at a time, so that an interruption loses little."""
         step = max(self._batch_size or (512 if self._model.accelerator else 32), 1)
         for start in range(0, len(requests), step):
             some = requests[start : start + step]
-            for request, row in zip(
-                some, score_requests(self._model, some, vps, self._batch_size), strict=True
-            ):
+            for request, row in zip(some, engine.read(some, self._batch_size), strict=True):
                 if not np.isfinite(row.logprobs).all():
                     raise VPSError(
                         f"non-finite logits after {self._model.tokenizer.decode(request.prompt)[-60:]!r}"
@@ -175,7 +174,7 @@ class VPSLM(LM):
         """The reply to each of `prompts`, which are keyed by their index in `requests`."""
         indices, texts = list(prompts), {}
 
-        def keep(n: int, reply: Completion) -> None:
+        def keep(n: int, reply: Any) -> None:
             arguments = requests[indices[n]].args
             if reply.end == "non-finite":
                 raise VPSError(f"non-finite logits after {arguments[0][-60:]!r}")
@@ -187,7 +186,7 @@ class VPSLM(LM):
         generate(
             self._model,
             list(prompts.values()),
-            self._vps,
+            self._engine.vps,
             max_new_tokens=asked.limit,
             sampling=asked.sampling,
             seeds=indices,

@@ -11,7 +11,6 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from vps_eval.experiments import hosts
 from vps_eval.progress.activity import INTERVAL, Activity, activity, duration, innermost, postpone, say
 
 _BASIS = 5.0  # seconds of measured work before there is an estimate
@@ -68,7 +67,7 @@ def progress_bar(name: str, total: int, done: int = 0) -> Iterator[Callable[[int
 
     A terminal gets a bar, and a log or a notebook a line now and then. Quick work leaves nothing behind.
     """
-    count, leader = _Count(name, total, done), hosts.leader()
+    count, leader = _Count(name, total, done), jax.process_index() == 0
     terminal = False if Console().is_jupyter else None  # a kernel claims to be one, and cannot redraw a bar
     console = Console(stderr=True, force_jupyter=False, force_terminal=terminal)
     drawn = leader and console.is_interactive and console.file.isatty()

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from vps_eval.settings.files import FORMAT_VERSION, FUNCTION_KEYS
-from vps_eval.statistics.attribution import FITTED_RANDOM, FITTED_SCALE
 from vps_jax import VPSError
+
+FITTED_SCALE, FITTED_RANDOM = "fitted_scale", "fitted_random"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Calibration:
     Attributes:
         style: the prompts that the fit saw, or `text`.
         length_exponent: the baseline's. It scores a choice as `logprob / characters^exponent / temperature`.
-        fitted_on: the digests of the training and validation items, separated by white space.
+        fitted_on: the marks of the items that fitted it or chose its settings, separated by white space.
         functions: the name and digest of the user's builder or policy in the fit. They are never imported.
         own_exponent: with `own_temperature`, the calibrated model's. Gains that were fitted without have none.
         controls: the fits of `--controls`, by the names of their arms.

@@ -72,6 +72,8 @@ def file_options(name: str) -> list[tuple[Path, str, Any]]:
     for path, key, value in options:
         if key in ("config", "set"):
             raise VPSError(f"{path}: options.{key} is not an option; use extends, or the file's own keys")
+        if key == "arm":
+            raise VPSError(f"{path}: options.arm would import code, which only a typed name does; give --arm")
         for entry in (value if isinstance(value, list) else [value]) if key == "grid" else []:
             if "=" in str(entry):
                 setting, text = split_assignment(str(entry), f"{path}: options.grid")

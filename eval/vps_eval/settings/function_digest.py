@@ -20,7 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vps_eval.settings.method_digest import METHOD, short_hash
+from vps_eval.settings.code_digest import METHOD, short_hash
 
 _LIBRARIES = [METHOD, Path(sysconfig.get_path("stdlib")), *map(Path, site.getsitepackages())]
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range)

@@ -50,13 +50,13 @@ class OwnFunction:
 
 
 def typed_value(key: str, text: str, flag: str) -> Any:
-    """The value after `KEY=`. This alone imports code, so it must never be given text from a file."""
+    """The value after `KEY=`. It may import code, so it must never be given text from a file."""
     value = parse_value(text)
-    return _imported(value, f"{flag} {key}={value}") if names_a_function(key, value) else value
+    return OwnFunction(imported(value, f"{flag} {key}={value}")) if names_a_function(key, value) else value
 
 
-def _imported(reference: str, place: str) -> OwnFunction:
-    """`module:function`, looked for in the current folder first, or `path/to/file.py:function`."""
+def imported(reference: str, place: str) -> Callable[..., Any]:
+    """`module:function`, looked for in the current folder first, or `path/to/file.py:function`, as it was typed."""
     where, _, name = reference.rpartition(":")
     file = Path(os.path.expanduser(where)) if where.endswith(".py") else None
     if file and not file.is_file():
@@ -73,7 +73,7 @@ def _imported(reference: str, place: str) -> OwnFunction:
             known = [key for key, value in vars(found).items() if callable(value) and key[0] != "_"]
             remedy = suggestion(name, known) if known else "define it there"
             raise VPSError(f"{place}: {module} has no function {name!r}; {remedy}")
-        return OwnFunction(function)
+        return function
     finally:
         sys.path.remove(folder)
 

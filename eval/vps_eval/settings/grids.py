@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from vps_eval.settings.checks import repeated
 from vps_eval.settings.files import (
     format_value,
     read_layers,
@@ -16,7 +17,6 @@ from vps_eval.settings.files import (
     table_in,
 )
 from vps_eval.settings.functions import typed_value
-from vps_eval.settings.keywords import repeated
 from vps_eval.settings.values import plain_value
 from vps_jax import VPSError
 from vps_jax.errors import suggestion

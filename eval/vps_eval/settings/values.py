@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from vps_eval.settings.calibration_file import Calibration, Fit, read_calibration
+from vps_eval.settings.checks import repeated
 from vps_eval.settings.files import (
     FUNCTION_KEYS,
     presets,
@@ -17,7 +18,6 @@ from vps_eval.settings.files import (
     table_in,
 )
 from vps_eval.settings.functions import OwnFunction, typed_value
-from vps_eval.settings.keywords import repeated
 from vps_eval.settings.no_effect import ineffective_settings
 from vps_jax import VPSConfig, VPSError
 from vps_jax.errors import suggestion
@@ -66,6 +66,7 @@ class Settings:
         calibration: the record of any fitted gains or scales.
         chosen: the keys that the user set.
         scales: what `LanguageModel.scaled` takes.
+        chosen_on: the marks of the items on which a sweep chose these settings.
     """
 
     vps: VPSConfig = dataclasses.field(default_factory=VPSConfig)
@@ -73,6 +74,12 @@ class Settings:
     calibration: Calibration | None = None
     chosen: frozenset[str] = frozenset()
     scales: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    chosen_on: frozenset[str] = frozenset()
+
+    @property
+    def seen(self) -> frozenset[str]:
+        """The marks of the items that chose or fitted them."""
+        return self.chosen_on.union(self.calibration.fitted_on.split() if self.calibration else ())
 
     @property
     def uses_vps(self) -> bool:
@@ -134,7 +141,9 @@ class Settings:
             )
         except VPSError as error:
             raise VPSError(f"{place}: {error}") from None
-        return Settings(vps, loop, self.calibration, self.chosen | changes.keys(), scales)
+        return dataclasses.replace(
+            self, vps=vps, refinement=loop, chosen=self.chosen | changes.keys(), scales=scales
+        )
 
     def overridden(self, changes: Mapping[str, Any], place: str) -> "Settings":
         """As `updated`, but `gamma` or `rank` alone turns its adaptation off."""

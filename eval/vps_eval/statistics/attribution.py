@@ -4,11 +4,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from vps_eval.settings.calibration_file import FITTED_RANDOM, FITTED_SCALE
 from vps_eval.statistics.metrics import primary
 from vps_eval.statistics.paired import ALPHA
 
-LENGTH_CONTROL, FITTED_SCALE, FITTED_RANDOM = "length_temperature", "fitted_scale", "fitted_random"
-FITTED_ON = "were fitted on"
+LENGTH_CONTROL = "length_temperature"
 
 
 def kind_of(name: str) -> str:

@@ -13,6 +13,7 @@ _MOST_NAMED = 3
 _SPLIT_SIZES = ("selection", "training")  # these follow from the items
 _NAMES = {
     "command": "the command",
+    "model": "the arm's model, in its weights or its hooks,",
     "task": "the task",
     "chat": "the chat template's use",
     "formulas": "the request for a formula",
@@ -73,7 +74,11 @@ def _model_changes(old: Json, new: Json) -> Iterator[str]:
     if isinstance(before, dict) and isinstance(now, dict):
         if before.get("fingerprint") != now.get("fingerprint"):
             was, is_ = (header["info"].get("model", {}).get("name", "unnamed") for header in (old, new))
-            yield f"the files of the model {was} differ" if was == is_ else _change("the model", was, is_)
+            yield (
+                f"the model {was} differs in its files or changes"
+                if was == is_
+                else _change("the model", was, is_)
+            )
         yield from _changes(before | {"fingerprint": None}, now | {"fingerprint": None})
 
 

@@ -7,8 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from vps_eval.data import Question
-from vps_eval.storage.run_format import HEADER, Json, Record, code_digests, read_run
+from vps_eval.settings.code_digest import Code
+from vps_eval.storage.run_format import HEADER, Json, Record, code_digests, is_known, read_run
 from vps_jax import VPSError
+
+_OTHER_DECODER = (
+    "{} was computed by other code for the decoder or the prompts, so nothing is copied from there"
+)
+_OTHER_METHOD = (
+    "the code of vps_jax differs from the code that ran {}, so no arm with VPS is copied from there"
+)
 
 
 def reusable(
@@ -16,55 +24,60 @@ def reusable(
     identity: Json,
     keys: Sequence[str],
     questions: Sequence[Question],
-    code: str,
-    regrade: Callable[[Path, Json, list[Record]], list[Record]] | None = None,
+    code: Code,
+    regrade: Callable[[Path, Json, list[Record]], list[Record]],
 ) -> list[Record]:
     """The records, renamed, of the same items and arms in the run `source`, or in the runs directly inside it.
 
-    A run counts if its identity agrees with this one at `keys`. One whose method had another digest than `code`
-    gives only its baseline, which bypasses the method. `regrade` gets each run's folder, info and records.
+    A run counts if its identity agrees with this one at `keys`, and an arm if it was computed by `code`. `regrade`
+    gets each run's folder, info and records.
     """
     if not source.is_dir():
         raise VPSError(f"--reuse {source}: no such folder; give a run's folder, or one that holds runs")
     headers = [*source.glob(HEADER)] or sorted(source.glob(f"*/{HEADER}"))
     identity, asked = json.loads(json.dumps(identity)), set(questions)
     found: list[Record] = []
-    outdated: list[str] = []
+    outdated: dict[str, list[str]] = {}
     for folder in (header.parent for header in headers):
         run = read_run(folder)
-        if all(run.identity.get(key) == identity.get(key) for key in keys):
+        codes = [Code.read(digest) for digest in code_digests(run.info)]
+        if any(old.model != code.model for old in codes):
+            outdated.setdefault(_OTHER_DECODER, []).append(str(folder))
+        elif all(run.identity.get(key) == identity.get(key) for key in keys):
             same_items = {question.id for question in run.questions if question in asked}
             shared = list(_same_arms(identity, run.identity))
-            if set(code_digests(run.info)) - {code}:
-                outdated += [str(folder)] * any(identity["arms"][name] for name, _ in shared)
-                shared = [(name, earlier) for name, earlier in shared if not identity["arms"][name]]
+            plain = [(name, earlier) for name, earlier in shared if "builder" not in identity["arms"][name]]
+            if plain != shared and any(old.method != code.method for old in codes):
+                outdated.setdefault(_OTHER_METHOD, []).append(str(folder))
+                shared = plain
             copies = [
                 {key: value for key, value in r.items() if not key.endswith("_fitted")} | {"arm": name}
                 for name, earlier in shared
                 for r in run.records
                 if r["arm"] == earlier and r["id"] in same_items
             ]
-            found += regrade(folder, run.info, copies) if regrade else copies
-    if outdated:
+            found += regrade(folder, run.info, copies)
+    for reason, folders in outdated.items():
+        warnings.warn(f"--reuse: {reason.format(', '.join(folders))}", stacklevel=2)
+    if unknown := [name for name in identity["arms"] if not is_known(identity, name)]:
         warnings.warn(
-            f"--reuse: the code of vps_jax differs from the code that ran {', '.join(outdated)}, "
-            "so only the baseline is copied from there",
-            stacklevel=2,
+            f"--reuse: nothing is copied for {', '.join(unknown)}, for lack of a fingerprint", stacklevel=2
         )
-    elif not found:
+    elif not (found or outdated):
         warnings.warn(f"--reuse {source}: no run there has this model, task and items", stacklevel=2)
     return found
 
 
 def _same_arms(new: Json, old: Json) -> Iterator[tuple[str, str]]:
-    for name, settings in _fixed_arms(new).items():
-        yield from ((name, earlier) for earlier, other in _fixed_arms(old).items() if other == settings)
+    for name, own in _fixed_arms(new).items():
+        yield from ((name, earlier) for earlier, other in _fixed_arms(old).items() if other == own)
 
 
 def _fixed_arms(identity: Json) -> dict[str, Any]:
-    """The arms whose records follow from their settings and the item: no fitted gains, no batch neighbours."""
+    """The arms whose records follow from their identity and the item: no fitted gains, no batch neighbours."""
     return {
-        name: settings
-        for name, settings in identity.get("arms", {}).items()
-        if not settings or (identity["command"] != "calibrate" and settings["stats"] != "batch")
+        name: own
+        for name, own in identity.get("arms", {}).items()
+        if is_known(identity, name)
+        and not (own and (identity["command"] == "calibrate" or own.get("stats") == "batch"))
     }

@@ -1,6 +1,7 @@
 """A run's folder: created or resumed by one writer at a time, and safe to kill at any moment."""
 
 import json
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -19,13 +20,9 @@ from vps_eval.storage.run_format import (
     QUESTIONS,
     SUMMARY,
     Json,
-    Run,
     differences,
-    read_run,
 )
 from vps_jax import VPSError
-
-__all__ = ["Run", "RunFolder", "read_run", "write_atomically"]
 
 _LOCK = ".lock"
 # What a kill during creation, a file browser or a fresh volume leaves in a folder that is otherwise empty.
@@ -38,10 +35,14 @@ class RunFolder:
     Attributes:
         path: The folder.
         records: Those stored so far, as they read back from disk.
+        former: The fingerprint that the first two releases had for the model, from a sample of its weights. A run
+            that has it is resumed too, and then gets the whole one.
     """
 
-    def __init__(self, path: Path, identity: Json, info: Json, questions: Sequence[Question]) -> None:
-        self.path = path
+    def __init__(
+        self, path: Path, identity: Json, info: Json, questions: Sequence[Question], former: str | None = None
+    ) -> None:
+        self.path, self.former = path, former
         self.records: list[Json] = []
         header = {"format_version": FORMAT_VERSION, "identity": identity, "info": info}
         self._header = _to_json(header, path / HEADER, indent=2)
@@ -147,8 +148,20 @@ class RunFolder:
                 )
             return
         questions = run_format.read_questions(self.path / QUESTIONS)
-        if reason := mismatch(self.path, stored, json.loads(self._header), questions, self._questions):
+        if reason := mismatch(
+            self.path, self._renewed(stored), json.loads(self._header), questions, self._questions
+        ):
             raise VPSError(reason)
+
+    def _renewed(self, header: Json) -> Json:
+        """A stored header, with the model's present fingerprint in place of its former one."""
+        if (
+            self.former is None
+            or (model := header["identity"].get("model", {})).get("fingerprint") != self.former
+        ):
+            return header
+        now = json.loads(self._header)["identity"]["model"]["fingerprint"]
+        return header | {"identity": header["identity"] | {"model": model | {"fingerprint": now}}}
 
     def _prepare(self) -> None:
         self.records, self._size, size = run_format.read_records(self.path / ITEMS)
@@ -158,6 +171,13 @@ class RunFolder:
         # The header goes first: from then on the folder is known to be ours, whatever else is missing.
         if not (self.path / HEADER).exists():
             write_atomically(self.path / HEADER, self._header)
+        if (header := self._renewed(stored := self._stored_header())) != stored:
+            warnings.warn(
+                f"{self.path}: this run knew only a sample of the model's weights; if you have edited them since it "
+                "began, choose another --out",
+                stacklevel=2,
+            )
+            write_atomically(self.path / HEADER, _to_json(header, self.path / HEADER, indent=2))
         if not run_format.read_questions(path := self.path / QUESTIONS):
             write_atomically(path, "".join(_to_json(asdict(q), path) for q in self._questions))
         if self._size < size:

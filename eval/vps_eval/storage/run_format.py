@@ -124,9 +124,14 @@ def read_records(path: Path) -> tuple[list[Record], int, int]:
 
 
 def code_digests(info: Json) -> list[str]:
-    """The digests of the method's code that a run's records come from. An older folder has none."""
-    digests = info.get("code") or []
+    """The digests of the code that a run's records come from. The first release kept none."""
+    digests = info.get("code") or ["unknown"]
     return [str(digest) for digest in (digests if isinstance(digests, list) else [digests])]
+
+
+def is_known(identity: Json, arm: str) -> bool:
+    """Whether an arm's model has a fingerprint. An arm without a model of its own has the baseline's."""
+    return identity["arms"][arm].get("model", identity["model"]).get("fingerprint") is not None
 
 
 def grader_of(info: Json) -> int:

@@ -1,19 +1,34 @@
 """`calibrate` on a tiny model, and its results in the other commands."""
 
 import json
+import re
 import shutil
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tomlkit
 
 import vps_eval
-from cli_cases import WORDS, records, refused, succeeded, summary, write_arc, write_gsm8k, write_lines
+from cli_cases import (
+    WORDS,
+    records,
+    refused,
+    succeeded,
+    summary,
+    uncorrected,
+    write_arc,
+    write_gsm8k,
+    write_lines,
+)
 from vps_eval.reporting.calibration_tables import calibration_table
 from vps_eval.settings.values import load_settings
+from vps_eval.storage.run_format import read_run
 from vps_jax import VPSError
 from vps_models import generate, score
+from vps_models.engine import Tunable
 
 LIGHT = {"targets": ["up_proj"]}
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -58,17 +73,16 @@ def test_the_scale_finds_its_teacher_and_runs_without_vps(tiny, taught):
     assert 0.5 < fit.scales["layers_0/mlp/up_proj"] < 0.9 and 1.1 < fit.scales["layers_1/mlp/up_proj"] < 1.5
     file, scaled = fit.path / "calibration.toml", tiny.scaled(fit.scales)
     assert not load_settings(file, ()).uses_vps and vps_eval.load_run(fit.path).scales == fit.scales
-    with pytest.warns(UserWarning, match="has no VPS"):
-        tested = vps_eval.evaluate("arc", tiny, data=taught / "test.jsonl", config=file, controls=True)
-    assert list(tested.summary["arms"]) == ["baseline", "scale", "length_temperature"]
+    tested = vps_eval.evaluate("arc", tiny, data=taught / "test.jsonl", config=file, controls=True)
+    assert list(tested.summary["arms"]) == ["baseline", "scale", "random", "reversed", "length_temperature"]
     first = json.loads((taught / "test.jsonl").read_text().splitlines()[0])["question"]
     item = (f"Question: {first['stem']}\nAnswer:", [f" {choice['text']}" for choice in first["choices"]])
     np.testing.assert_allclose(rows(tested, "scale")[0]["logprobs"], score(scaled, [item])[0], atol=1e-4)
     reply = vps_eval.generate(tiny, "the water", config=file, max_new_tokens=12, raw=True)["token_ids"]
     ours, plain = (generate(m, ["the water"], max_new_tokens=12, chat=False)[0] for m in (scaled, tiny))
     assert list(reply) == list(ours.token_ids) != list(plain.token_ids)
-    with pytest.raises(VPSError, match="is no baseline"):
-        vps_eval.evaluate("arc", scaled, data=taught / "test.jsonl")
+    opposite = tiny.scaled({name: 2 - scale for name, scale in fit.scales.items()})
+    np.testing.assert_allclose(rows(tested, "reversed")[0]["logprobs"], score(opposite, [item])[0], atol=1e-4)
 
 
 def test_each_control_is_fitted_and_the_stored_numbers_give_the_loss_of_its_fit(both):
@@ -153,18 +167,78 @@ def test_solutions_become_likelier_and_the_penalty_protects_other_text(tiny, tmp
     assert vps_eval.report(free, tmp_path / "page.html").exists()
 
 
-def test_a_text_is_fitted_on_and_its_passages_are_known_again(tiny, tmp_path):
-    (text := tmp_path / "a.txt").write_text(" ".join(np.random.default_rng(0).choice(WORDS, 2500)))
-    fit = vps_eval.calibrate("text", tiny, data=text, limit=3, set=LIGHT, epochs=2, out=tmp_path / "fit")
-    (_, start), (_, end) = fit.summary["calibration"]["checks"]
-    assert fit.config.stats == "token" and start != end
-    assert (
-        ("changes nothing" in " ".join(fit.summary["warnings"]))
-        == (end > start)
-        != any(fit.config.gains.values())
-    )
-    tested = vps_eval.evaluate("text", tiny, data=text, limit=4, config=fit.path / "calibration.toml")
-    assert tested.summary["left_out"] == ["passage-1", "passage-2", "passage-3"]
+@pytest.fixture(scope="module")
+def text_fit(tiny, tmp_path_factory):
+    """A text, another that the penalty protects, and gains fitted on the first three passages of the first."""
+    folder, generator = tmp_path_factory.mktemp("text"), np.random.default_rng(0)
+    for name, words, count in (("a.txt", WORDS[:2], 3500), ("other.txt", WORDS, 300)):
+        (folder / name).write_text(" ".join(generator.choice(words, count)))
+    how = {"limit": 3, "set": LIGHT, "epochs": 2, "kl_data": folder / "other.txt", "kl": 0.01}
+    return folder, vps_eval.calibrate("text", tiny, data=folder / "a.txt", out=folder / "fit", **how)
+
+
+def test_a_fit_on_a_text_makes_it_likelier(text_fit):
+    _, fit = text_fit
+    change = fit.summary["arms"]["vps"]["versus"]["baseline"]["nats_per_token"]["difference"]
+    assert fit.config.stats == "token" and any(fit.config.gains.values()) and change < -1e-4
+    assert "changes nothing" not in " ".join(fit.summary["warnings"])
+
+
+@pytest.mark.parametrize("old_file", [False, True])
+def test_a_fitted_text_is_known_again_wherever_it_is_cut(tiny, text_fit, tmp_path, old_file):
+    folder, fit = text_fit
+    config = fit.path / "calibration.toml"
+    if old_file:  # it has the digests of whole passages alone
+        digests = " ".join(question.digest for question in read_run(fit.path).questions)
+        text = re.sub(r'fitted_on = """.*?"""', f'fitted_on = "{digests}"', config.read_text(), flags=re.S)
+        (config := tmp_path / "old.toml").write_text(text)
+    test = partial(vps_eval.evaluate, "text", tiny, data=folder / "a.txt", config=config)
+    assert test(limit=4).summary["left_out"] == ["passage-1", "passage-2", "passage-3"]
+    assert test(window=100, limit=20).summary["left_out"] == [f"passage-{n}" for n in range(1, 17)]
+    inside = test(window=100, limit=9).summary
+    assert inside["arms"]["vps"]["seen"] and inside["outcome"] != "helps"
+    assert test(data=folder / "other.txt", window=100).summary["arms"]["vps"].get("seen", False) != old_file
+
+
+def test_no_step_trains_on_a_validation_item(tiny, taught, monkeypatch):
+    trained, scores = set(), Tunable.scores
+
+    def watched(self, gains, scales, requests, group, **more):
+        trained.update(group.indices)
+        return scores(self, gains, scales, requests, group, **more)
+
+    monkeypatch.setattr(Tunable, "scores", watched)
+    fit = vps_eval.calibrate("arc", tiny, data=taught / "train.jsonl", set=LIGHT, kind="scale", epochs=1)
+    assert trained == set(range(fit.summary["calibration"]["training_items"])) and len(trained) < 100
+
+
+def test_fits_that_change_nothing_show_no_effect_at_their_different_exponents(tiny, taught, both, tmp_path):
+    arms, text = {}, (both.path / "calibration.toml").read_text().partition("[calibration.controls")[0]
+    for name, exponent in (("acc", 0.0), ("acc_norm", 1.0)):
+        table = tomllib.loads(text)
+        table["gains"], table["scales"] = (
+            dict.fromkeys(table["gains"], 0.0),
+            dict.fromkeys(table["scales"], 1.0),
+        )
+        table["calibration"] |= {"length_exponent": exponent, "own_exponent": exponent}
+        table["calibration"] |= {"temperature": 1.0, "own_temperature": 1.0}
+        arms[name] = tmp_path / f"{name}.toml"
+        arms[name].write_text(tomlkit.dumps(table))
+    found = vps_eval.evaluate("arc", tiny, arms, data=taught / "test.jsonl").summary
+    assert found["arms"]["acc"]["acc_fitted"] != found["arms"]["acc_norm"]["acc_fitted"]
+    for name in arms:
+        test = found["arms"][name]["versus"]["baseline"]["acc_fitted"]
+        assert (test["up"], test["down"], found["outcome"]) == (0, 0, "no_effect")
+
+
+def test_an_arm_beside_a_calibration_keeps_its_items_and_its_metric(tiny, taught, both):
+    test = partial(vps_eval.evaluate, "arc", tiny, data=taught / "test.jsonl")
+    plain = tiny.scaled({"layers_0/mlp/up_proj": 0.5})
+    together = test({"fit": both, "plain": plain}).summary["arms"]
+    for name, arm in (("fit", both), ("plain", plain)):
+        alone = test({name: arm}).summary["arms"][name]
+        assert uncorrected(together[name]["versus"]["baseline"]) == uncorrected(alone["versus"]["baseline"])
+    assert together["fit"]["n"] < together["plain"]["n"] and "acc_fitted" not in together["plain"]
 
 
 @pytest.mark.parametrize(
@@ -222,10 +296,19 @@ def test_an_unfinished_version_1_calibration_ends_with_the_gains_that_version_1_
     assert "own_exponent" not in stored["calibration"] and summary(out)["primary_metric"] == "acc_norm"
 
 
-def test_a_fit_on_a_mesh_equals_that_on_one_device(tiny, tiny_folder, taught):
+def test_a_fit_on_a_mesh_equals_that_on_one_device(tiny, tiny_folder, taught, monkeypatch):
     how = {"data": taught / "train.jsonl", "set": LIGHT, "kind": "both", "limit": 40, "epochs": 1}
     alone = vps_eval.calibrate("arc", tiny, batch_size=8, **how)
+    devices, scores = set(), Tunable.scores
+
+    def watched(self, *arguments, **more):
+        kernel = self._model.variables["params"]["layers_0"]["mlp"]["up_proj"]["kernel"]
+        devices.add((len(kernel.devices()), kernel.is_fully_replicated))
+        return scores(self, *arguments, **more)
+
+    monkeypatch.setattr(Tunable, "scores", watched)
     split = vps_eval.calibrate("arc", tiny_folder, mesh="data=2,model=2", batch_size=8, **how)
+    assert devices == {(4, False)}
     assert max(abs(scale - 1) for scale in alone.scales.values()) > 0.01
     assert split.scales == pytest.approx(alone.scales, abs=1e-3)
     assert dict(split.config.gains) == pytest.approx(dict(alone.config.gains), abs=1e-2)

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from safetensors.numpy import load_file, save_file
 
-from cli_cases import records, refused, succeeded, summary, write_arc, write_gsm8k, write_lines
+from cli_cases import records, refused, succeeded, summary, task_for, write_arc, write_gsm8k, write_lines
 from vps_eval.data import load_questions
 from vps_eval.reporting import page
-from vps_eval.storage.run_folder import read_run
-from vps_eval.tasks import ARC, GSM8K
+from vps_eval.storage.run_format import read_run
 from vps_jax import VPSConfig
 from vps_models import generate, score
+from vps_models.interface import Reply
 
 
 @pytest.fixture
@@ -39,15 +39,20 @@ def logprobs(folder, arm):
 def test_the_prompts_are_the_documented_ones(tmp_path):
     line = {"question": "Why?", "choices": {"text": ["so", "no"], "label": ["1", "2"]}, "answerKey": "2"}
     (question,) = load_questions("arc", write_lines(tmp_path / "q.jsonl", [line]))
-    assert (ARC().prompt(question), ARC().options(question)) == ("Question: Why?\nAnswer:", ["so", "no"])
-    assert ARC("letter").prompt(question) == "Question: Why?\nA. so\nB. no\nAnswer:"
-    assert ARC("letter").options(question) == ["A", "B"]
+    assert (task_for(None, "arc", []).prompt(question), task_for(None, "arc", []).options(question)) == (
+        "Question: Why?\nAnswer:",
+        ["so", "no"],
+    )
+    assert (
+        task_for(None, "arc", [], style="letter").prompt(question) == "Question: Why?\nA. so\nB. no\nAnswer:"
+    )
+    assert task_for(None, "arc", [], style="letter").options(question) == ["A", "B"]
 
 
 def test_acc_norm_is_per_character_and_decides_correct(tmp_path):
     line = {"question": "Why?", "A": "so", "B": "a long choice", "answer": "B"}
     (question,) = load_questions("arc", write_lines(tmp_path / "q.jsonl", [line]))
-    graded = ARC().grade(question, [-2.0, -6.0])
+    graded = task_for(None, "arc", []).grade(question, [-2.0, -6.0])
     assert (graded["prediction"], graded["correct"], graded["correct_acc"]) == ("B", True, False)
 
 
@@ -150,8 +155,8 @@ def test_a_sweep_chooses_on_one_split_and_reports_on_another(vps, arc, tmp_path)
 
 def test_gsm8k_records_replies_truncation_and_likelihoods(vps, gsm8k, tiny, tmp_path):
     succeeded(vps("eval", *gsm8k, "--out", out := tmp_path / "run", "--controls", "--set", "targets=up_proj"))
-    questions, task = load_questions("gsm8k", tmp_path / "g.jsonl"), GSM8K()
-    prompts = [tiny.tokenizer.encode_chat(task.messages(question)) for question in questions]
+    task = task_for(tiny, "gsm8k", questions := load_questions("gsm8k", tmp_path / "g.jsonl"))
+    prompts = [tiny.tokenizer.encode_chat(task.prompt(question)) for question in questions]
     replies = generate(tiny, prompts, tiny.patch(VPSConfig(targets="up_proj")), max_new_tokens=6)
     assert [record["text"] for record in records(out, "vps")] == [reply.text for reply in replies]
     assert summary(out)["arms"]["vps"]["truncated"] == sum(reply.end == "length" for reply in replies) > 0
@@ -186,13 +191,16 @@ def test_label_free_generation_ignores_the_labels(vps, gsm8k, tmp_path):
     assert a == b and "sc" in [builder for *_, builder in a]
 
 
-def test_few_shot_examples_come_first_and_are_never_the_items_asked(vps, gsm8k, tmp_path):
-    shot, asked = load_questions("gsm8k", write_gsm8k(tmp_path / "two.jsonl", 2))
-    assert GSM8K(False, (shot,)).prompt(asked) == (
+def test_few_shot_examples_come_first_and_are_never_the_items_asked(vps, gsm8k, tiny, tmp_path):
+    _, asked = load_questions("gsm8k", path := write_gsm8k(tmp_path / "two.jsonl", 2))
+    raw, chat = (
+        task_for(tiny, "gsm8k", [asked], shots=1, shots_data=path, raw=flag) for flag in (True, False)
+    )
+    assert raw.prompt(asked) == (
         "Question: How many are 0 and 2?\nAnswer: Add.\nThe answer is 2.\n\nQuestion: How many are 1 and 2?\nAnswer:"
     )
-    assert [turn["role"] for turn in GSM8K(True, (shot,)).messages(asked)] == ["user", "assistant", "user"]
-    assert GSM8K().grade(asked, "So the answer is **3** in 2 days.")["correct"]
+    assert [turn["role"] for turn in chat.prompt(asked)] == ["user", "assistant", "user"]
+    assert chat.grade(asked, Reply("So the answer is **3** in 2 days.", [], "stop"))["correct"]
     leak = vps(
         "eval", *gsm8k, "--out", tmp_path / "run", "--shots", 1, "--shots-data", tmp_path / "two.jsonl"
     )

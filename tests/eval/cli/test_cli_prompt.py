@@ -6,9 +6,9 @@ import pytest
 
 from cli_cases import refused, succeeded, write_arc, write_lines
 from vps_eval.cli.one_prompt import _Printer
-from vps_eval.experiments import batch_progress
 from vps_models import generate, model
 from vps_models.decoder import loading
+from vps_models.engine import plans
 from vps_models.generation.replies import Completion
 from vps_models.scoring import reading as scoring
 
@@ -58,9 +58,9 @@ def test_gold_refinement_lists_its_iterations_and_reads_each_setting(ask):
 
 @pytest.mark.parametrize("mode", [["--refine", "self"], ["--gold", "42"]])
 def test_lean_sampling_gives_the_same_answers_from_half_the_replies(ask, monkeypatch, mode):
-    counts, stream = [], batch_progress.stream
+    counts, stream = [], plans.stream
     monkeypatch.setattr(
-        batch_progress, "stream", lambda *args, **more: counts.append(len(args[2])) or stream(*args, **more)
+        plans, "stream", lambda *args, **more: counts.append(len(args[2])) or stream(*args, **more)
     )
     flags = [*mode, "--max-new-tokens", 24, "--set", "targets=up_proj"]
 

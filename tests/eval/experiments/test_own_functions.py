@@ -1,6 +1,5 @@
 """A user's builder and policy in experiments, and records that come from other code."""
 
-import json
 import sys
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 
 import vps_eval
-from cli_cases import copied, mark, records, refused, succeeded, summary, write_arc, write_lines
+from cli_cases import copied, mark, records, refused, succeeded, write_arc
 from vps_eval.settings.values import load_settings
 from vps_jax import VPSConfig, VPSError
 
@@ -163,19 +162,3 @@ def test_a_refusal_from_inside_a_running_program_is_a_vps_error(tiny, arc):
 
     with pytest.raises(VPSError, match=r"^these scores will not do; give others$"):
         vps_eval.evaluate("arc", tiny, config=LIGHT.replace(builder=builder), **arc)
-
-
-def test_other_code_of_the_method_is_announced(vps, flags, tmp_path):
-    succeeded(vps("eval", *flags, "--out", out := tmp_path / "run"))
-    assert "vps_jax" not in vps("eval", *flags, "--out", out)[2]
-    header = json.loads((out / "run.json").read_text())
-    (present,), header["info"]["code"] = header["info"]["code"], ["0" * 16]
-    (out / "run.json").write_text(json.dumps(header))
-    mark(out)
-    assert "code of vps_jax differs" in vps("eval", *flags, "--out", "new", "--reuse", out)[2]
-    assert copied(tmp_path / "new") == {"baseline": 8}
-    assert "code of vps_jax differs" in vps("eval", *flags, "--out", out)[2]
-    assert summary(out)["run"]["code"] == ["0" * 16]
-    write_lines(out / "items.jsonl", records(out)[:5])
-    assert "mix versions" in " ".join(succeeded(vps("eval", *flags, "--out", out)).split())
-    assert json.loads((out / "run.json").read_text())["info"]["code"] == ["0" * 16, present]

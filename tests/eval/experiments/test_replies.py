@@ -6,20 +6,16 @@ import json
 import pytest
 
 import vps_eval
-from cli_cases import records, summary, write_arc, write_gsm8k, write_lines
+from cli_cases import records, summary, task_for, write_arc, write_gsm8k, write_lines
 from tiny_checkpoints import CHAT_TEMPLATE, edit_json, write_checkpoint
 from vps_eval.data import Question, load_questions
-from vps_eval.experiments import batch_progress
-from vps_eval.experiments.opening import Storage
-from vps_eval.experiments.prompting import Prompting
-from vps_eval.experiments.sources import DataSource
-from vps_eval.experiments.thinking import thinking_limit
 from vps_eval.storage.run_folder import RunFolder
-from vps_eval.tasks import GSM8K
 from vps_jax import VPSConfig, VPSError
 from vps_jax.verify import GRADER_VERSION
 from vps_models import load_model, refinement
-from vps_models.integration import Completion
+from vps_models.engine import Engine, plans
+from vps_models.generation.replies import Completion
+from vps_models.interface import Reply
 
 LIGHT = VPSConfig(targets="up_proj")
 CLOSED = "<think>\n\n</think>\n\n"
@@ -52,15 +48,13 @@ def script(monkeypatch):
                 text = texts[i % len(texts)]
                 yield i, 0, Completion(text, [1], "length" if text.endswith("...") else "stop")
 
-        monkeypatch.setattr(batch_progress, "stream", stream)
+        monkeypatch.setattr(plans, "stream", stream)
 
     return use
 
 
-def work(model, path, task="gsm8k", out=None, **flags):
-    return Prompting(**flags).work(
-        task, model, load_questions(task, path), DataSource(), 0, Storage(out), True
-    )
+def work(model, path, task="gsm8k", **flags):
+    return task_for(model, task, load_questions(task, path), controls=True, **flags)
 
 
 def opening(model):
@@ -106,7 +100,8 @@ def test_refinement_reads_no_thoughts_and_scores_its_target_after_them(thinker, 
 
 def test_nothing_is_scored_where_thoughts_are_expected(thinker, sums, tmp_path):
     choices = work(thinker, questions := write_arc(tmp_path / "arc.jsonl"), "arc", chat=True)
-    for request in (choices.requests[0], work(thinker, sums)._solutions[0]):
+    engine = Engine(thinker)
+    for request in (choices.ask(engine).requests[0], work(thinker, sums).ask(engine).solutions[0]):
         assert thinker.tokenizer.decode(request.prompt).endswith(CLOSED)
     with pytest.raises(VPSError, match="leave out --think"):
         work(thinker, questions, "arc", chat=True, think=True)
@@ -114,10 +109,15 @@ def test_nothing_is_scored_where_thoughts_are_expected(thinker, sums, tmp_path):
 
 def test_the_limit_suits_thinking_the_context_and_memory(thinker, sums):
     flags = [{}, {"think": True}, {"think": False}, {"no_think": True}, {"raw": True}, {"max_new_tokens": 7}]
-    found = [work(thinker, sums, **own).describe() for own in flags]
+    found = [work(thinker, sums, **own).identity() for own in flags]
     assert [facts["max_new_tokens"] for facts in found] == [2048, 2048, 512, 512, 512, 7]
     assert [facts.get("think") for facts in found] == [None, None, False, False, None, None]
-    assert thinking_limit(dataclasses.replace(thinker, device_bytes=12_000_000), 50, None) == 1024
+    assert (
+        Engine(dataclasses.replace(thinker, device_bytes=12_000_000)).room_to_think(
+            ["the water " * 20], None, None
+        )
+        == 1024
+    )
 
 
 def test_a_begun_run_keeps_its_limit(thinker, sums, script, tmp_path):
@@ -128,16 +128,16 @@ def test_a_begun_run_keeps_its_limit(thinker, sums, script, tmp_path):
 
 
 def test_the_switch_is_no_part_of_a_run_on_a_model_that_does_not_think(tiny, sums):
-    plain = work(tiny, sums).describe()
+    plain = work(tiny, sums).identity()
     assert plain.keys() == {"task", "chat", "shots", "max_new_tokens", "sampling", "likelihoods"}
     with pytest.warns(UserWarning, match="--think has no effect"):
-        assert work(tiny, sums, think=True).describe() == work(tiny, sums, think=False).describe() == plain
+        assert work(tiny, sums, think=True).identity() == work(tiny, sums, think=False).identity() == plain
 
 
 def test_an_unreadable_gold_is_named_before_the_weights_load(tiny_folder, tmp_path):
     lines = [{"id": "odd", "question": "Which?", "answer": "3 red, 4 blue"}]
     model = load_model(tiny_folder)
-    with pytest.raises(VPSError, match=r"item 'odd'.*no readable answer"):
+    with pytest.raises(VPSError, match=r"line 1: .*no readable answer"):
         vps_eval.evaluate("gsm8k", model, data=write_lines(tmp_path / "odd.jsonl", lines))
     assert "_loaded" not in vars(model)
 
@@ -149,11 +149,15 @@ def test_structured_golds_are_asked_for_shown_and_graded(tiny, script, tmp_path)
     script(r"\boxed{(1,2)}", r"\boxed{x > 8}")
     result = vps_eval.evaluate("gsm8k", tiny, config=LIGHT, data=path, limit=2, shots=2, shots_data=path)
     assert result.items()["correct"].to_pylist() == [True, True, False, False]
-    task = work(tiny, path).task
+    task = work(tiny, path)
     for question in [*load_questions("gsm8k", path), Question("bare", "?", "$(3, 4]$")]:
-        assert task.grade(question, task.solution(question))["correct"]
-        assert "the number" not in task.messages(question)[-1]["content"]
-    assert GSM8K().messages(question)[-1]["content"].endswith('"The answer is" and the number.')
+        assert task.grade(question, Reply(task.solution(question), [], "stop"))["correct"]
+        assert "the number" not in task.prompt(question)[-1]["content"]
+    assert (
+        work(tiny, write_gsm8k(tmp_path / "g.jsonl"))
+        .prompt(question)[-1]["content"]
+        .endswith('"The answer is" and the number.')
+    )
 
 
 @pytest.fixture

@@ -6,15 +6,8 @@ from string import ascii_uppercase
 import pytest
 
 import vps_eval
-from cli_cases import copied, mark, refused, succeeded, write_arc
+from cli_cases import copied, mark, refused, succeeded, task_for, write_arc, write_lines
 from vps_eval.data import load_questions
-from vps_eval.experiments.calibrated import _applies
-from vps_eval.experiments.opening import Storage
-from vps_eval.experiments.prompting import Prompting
-from vps_eval.experiments.scored import ChoiceWork
-from vps_eval.experiments.sources import DataSource
-from vps_eval.settings.calibration_file import Calibration
-from vps_eval.tasks import ARC
 from vps_jax import VPSConfig
 from vps_models.scoring import scorer
 
@@ -52,7 +45,7 @@ def test_the_prompt_is_the_one_that_the_harness_builds(files, style):
             ),
         }
     )
-    ours = ARC(style, shots=tuple(shots[:4]))
+    ours = task_for(None, "arc", asked, style=style, shots=4, shots_data=files[1])
     chat = {"apply_chat_template": True, "fewshot_as_multiturn": True, "chat_template": lambda m, **_: m}
     for question, doc in zip(asked, splits["test"], strict=True):
         assert ours.prompt(question) == theirs.fewshot_context(doc, 4)
@@ -61,8 +54,17 @@ def test_the_prompt_is_the_one_that_the_harness_builds(files, style):
 
 def test_no_example_is_an_evaluated_item(tiny, files):
     pool = load_questions("arc", files[1])
-    work = Prompting(shots=2, shots_data=files[1]).work("arc", tiny, pool[:3], DataSource(), 0, Storage())
-    assert work.task.shots == tuple(pool[3:5])
+    assert task_for(tiny, "arc", pool[:3], shots=2, shots_data=files[1]).shots == tuple(pool[3:5])
+
+
+def test_no_example_gives_an_item_away_among_other_wrong_choices(tiny, tmp_path):
+    def line(choices, answer):
+        return {"question": "Which is wet?", "choices": choices, "answer": answer}
+
+    asked = load_questions("arc", write_lines(tmp_path / "a.jsonl", [line(["water", "sand"], "A")]))
+    pool = write_lines(tmp_path / "b.jsonl", [line(["ash", "Water"], "B"), line(["rain", "sand"], "A")])
+    (shot,) = task_for(tiny, "arc", asked, shots=1, shots_data=pool).shots
+    assert shot.choices == ("rain", "sand")
 
 
 def test_the_examples_run_once_for_the_baseline_and_for_token_statistics(tiny, files, monkeypatch):
@@ -75,7 +77,7 @@ def test_the_examples_run_once_for_the_baseline_and_for_token_statistics(tiny, f
     monkeypatch.setattr(scorer, "forward", counted)
     config = VPSConfig(targets="up_proj", stats="token")
     vps_eval.evaluate("arc", tiny, config=config, data=files[0], shots=6, shots_data=files[1], batch_size=1)
-    task = ARC(shots=tuple(load_questions("arc", files[1])))
+    task = task_for(tiny, "arc", [], shots=6, shots_data=files[1])
     examples = task.prompt(load_questions("arc", files[0])[0]).rpartition("Question")[0]
     assert len(lengths) == 2 and min(lengths) > len(tiny.tokenizer.encode(examples)) - 8
 
@@ -97,6 +99,10 @@ def test_runs_with_other_examples_share_no_records(vps, tiny_folder, files, tmp_
 
 
 def test_a_length_control_is_only_for_the_prompts_of_its_fit(tiny, files):
-    asked, fit = load_questions("arc", files[0]), Calibration("", "", "cloze", 1.0, 1.0, "")
-    tasks = [ARC(), ARC("letter"), ARC(chat=True), ARC(shots=tuple(asked[:1]))]
-    assert [_applies(ChoiceWork(tiny, t, asked, None), fit) for t in tasks] == [True, False, False, False]
+    flags = [{}, {"style": "letter"}, {"chat": True}, {"shots": 1, "shots_data": files[1]}]
+    assert [task_for(tiny, "arc", [], **own).prompts_as("cloze") for own in flags] == [
+        True,
+        False,
+        False,
+        False,
+    ]

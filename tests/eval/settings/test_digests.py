@@ -1,12 +1,10 @@
 import os
-import shutil
 import subprocess
 import sys
 
 import pytest
 
 from vps_eval.settings.function_digest import function_digest
-from vps_eval.settings.method_digest import METHOD, method_digest
 
 HEAD = "import dataclasses, enum, functools, logging, threading, jax, jax.numpy as jnp, numpy as np\n"
 # Each defines `f`, as a notebook's cell might. @@ stands for the number that changes.
@@ -75,14 +73,3 @@ def test_helpers_in_the_users_other_files_count(source, tmp_path, monkeypatch):
         found.append(digest(source))
         del sys.modules["my_helpers"]
     assert found[0] == found[1] != found[2]
-
-
-def test_the_methods_digest_follows_its_code_and_not_its_comments(tmp_path, monkeypatch):
-    before = method_digest()
-    copy = shutil.copytree(METHOD, tmp_path / "vps_jax")
-    monkeypatch.setattr("vps_eval.settings.method_digest.METHOD", copy)
-    policy = tmp_path / "vps_jax" / "policy.py"
-    policy.write_text("# A comment.\n" + policy.read_text().replace('"""', '"""More. ', 1))
-    assert method_digest() == before
-    policy.write_text(policy.read_text() + "\ndecide = None\n")
-    assert method_digest() != before

@@ -9,7 +9,9 @@ import sys
 import pytest
 
 from vps_eval.data import Question
-from vps_eval.storage.run_folder import RunFolder, read_run, write_atomically
+from vps_eval.storage.durable import write_atomically
+from vps_eval.storage.run_folder import RunFolder
+from vps_eval.storage.run_format import read_run
 from vps_jax.errors import VPSError
 
 IDENTITY = {"model": "m", "config": {"gamma": 0.5, "bounds": (1, 4)}}

@@ -1,0 +1,139 @@
+"""A model that the project can't load: any object with `score`, `generate` or both."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from vps_eval.arms.arm import CONTROLS, Arm
+from vps_eval.statistics.summary import ArmInfo
+from vps_eval.storage.run_format import Json
+from vps_jax import VPSError
+from vps_models.interface import Advance, Answer, Choice, Chunk, Decoding, Model, Plan, Problem, Reply
+
+_SCORED, _GENERATED = 256, 32  # items in one call, by default
+
+
+def answers_requests(source: Any) -> bool:
+    return any(callable(getattr(source, method, None)) for method in ("score", "generate"))
+
+
+@dataclasses.dataclass
+class _Calls(Plan):
+    """A chunk is one `call`. `trial` is a cheap one."""
+
+    call: Callable[[Sequence[int]], list[Any]]
+    trial: Callable[[], Any]
+    size: int
+
+    def chunks(self, indices: Sequence[int]) -> list[Chunk]:
+        parts = [indices[start : start + self.size] for start in range(0, len(indices), self.size)]
+        return [Chunk(part, partial(self._compute, part)) for part in parts]
+
+    def _compute(self, part: Sequence[int], advance: Advance) -> Iterator[list[Answer]]:
+        yield [Answer(i, value) for i, value in zip(part, self.call(part), strict=True)]
+
+    def probe(self) -> None:
+        self.trial()
+
+
+class Outside(Model):
+    def __init__(self, source: Any) -> None:
+        if isinstance(source, type):
+            raise VPSError(f"{source.__name__} is a class; give an object of it")
+        self.source, name = source, getattr(source, "name", None)
+        self.name = name if isinstance(name, str) else type(source).__name__
+
+    def identity(self) -> Json:
+        if not isinstance(fingerprint := getattr(self.source, "fingerprint", None), str | None):
+            raise VPSError(f"{self.name}.fingerprint is a {type(fingerprint).__name__}; make it a string")
+        return {"fingerprint": fingerprint or None}
+
+    def score(self, choices: Sequence[Choice], batch_size: int | None) -> Plan:
+        method = self._method("score", "items")
+
+        def answer(part: Sequence[int]) -> list[Any]:
+            asked = [choices[i] for i in part]
+            found = self._listed("score", method([(c.prompt, list(c.continuations)) for c in asked]), asked)
+            return [self._logprobs(choice, row) for choice, row in zip(asked, found, strict=True)]
+
+        return _Calls(answer, partial(answer, range(len(choices))[:2]), batch_size or _SCORED)
+
+    def _logprobs(self, choice: Choice, row: Any) -> list[float]:
+        try:
+            logprobs = np.array([float(value) for value in row])
+        except (TypeError, ValueError):
+            logprobs = None
+        if logprobs is None or len(logprobs) != len(choice.continuations):
+            raise VPSError(
+                f"{self.name}.score gave {row!r:.80} for {choice.name}; return a log-probability for each of "
+                f"its {len(choice.continuations)} continuations"
+            )
+        return logprobs.tolist()
+
+    def generate(self, problems: Sequence[Problem], how: Decoding, batch_size: int | None) -> Plan:
+        method = self._method("generate", "prompts, max_new_tokens")
+        if how.sampling.temperature:
+            raise VPSError(
+                f"{self.name} decodes in its own way, which --temperature can't reach; leave it out"
+            )
+
+        def answer(part: Sequence[int], limit: int = how.limit) -> list[Any]:
+            asked = [problems[i] for i in part]
+            texts = self._listed("generate", method([problem.prompt for problem in asked], limit), asked)
+            for text in texts:
+                if not isinstance(text, str):
+                    raise VPSError(
+                        f"{self.name}.generate gave a {type(text).__name__}; return each reply's text"
+                    )
+            cut = [min([text, *(text.partition(stop)[0] for stop in how.stop)], key=len) for text in texts]
+            return [Reply(text, [], "stop") for text in cut]
+
+        return _Calls(answer, partial(answer, range(len(problems))[:2], 1), batch_size or _GENERATED)
+
+    def _method(self, name: str, parameters: str) -> Callable[..., Any]:
+        if not callable(method := getattr(self.source, name, None)):
+            raise VPSError(f"{self.name} has no {name}({parameters}), which this task needs; add that method")
+        return method
+
+    def _listed(self, method: str, found: Any, asked: Sequence[Any]) -> list[Any]:
+        single = isinstance(found, str | Mapping) or getattr(found, "ndim", None) == 0
+        listed = list(found) if isinstance(found, Iterable) and not single else None
+        if listed is None or len(listed) != len(asked):
+            given = f"a {type(found).__name__}" if listed is None else f"{len(listed)} results"
+            raise VPSError(
+                f"{self.name}.{method} gave {given} for {len(asked)} items; return a list, one for each"
+            )
+        return listed
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class OutsideArm(Arm):
+    """`source` may say that it `uses_vps`, and may give its own `control(kind)`."""
+
+    def model(self) -> Outside:
+        return Outside(self.source)
+
+    def _changes(self) -> tuple[str, ...]:
+        name = self.model().name
+        alike = type(self.source) is type(self.base) and name == Outside(self.base).name
+        return () if self.source is self.base or (alike and self._uses_vps) else (f"the model {name}",)
+
+    @property
+    def _uses_vps(self) -> bool:
+        return self.source is not self.base and getattr(self.source, "uses_vps", False) is True
+
+    def identity(self) -> Json:
+        if self.source is self.base:
+            return {}
+        return {"model": self.model().identity(), "changes": list(self._changes())}
+
+    def controls(self, seed: int) -> Mapping[str, Arm]:
+        control = getattr(self.source, "control", None)
+        sources = {kind: control(kind) for kind in CONTROLS} if callable(control) else {}
+        return {k: dataclasses.replace(self, source=own) for k, own in sources.items() if own is not None}
+
+    def info(self, seen: int = 0) -> ArmInfo:
+        return dataclasses.replace(super().info(), uses_vps=self._uses_vps, changes=self._changes())

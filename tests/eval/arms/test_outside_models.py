@@ -1,0 +1,159 @@
+"""Models that the project can't load."""
+
+import dataclasses
+
+import pytest
+
+import vps_eval
+from cli_cases import write_arc, write_gsm8k, write_lines
+from vps_eval.data import load_questions
+from vps_jax import VPSConfig, VPSError
+
+
+@dataclasses.dataclass
+class Oracle:
+    """Prefers the right answer to each question that it `knows`, and else the last choice."""
+
+    knows: dict
+    fingerprint: str | None = None
+    calls: int = 0
+
+    def score(self, items):
+        self.calls += 1
+        return [
+            [-0.01 * len(text) if text == self.knows.get(prompt, texts[-1]) else -99.0 for text in texts]
+            for prompt, texts in items
+        ]
+
+
+class Adder:
+    def __init__(self, error):
+        self.error = error
+
+    def generate(self, prompts, max_new_tokens):
+        sums = [int(prompt.split()[4]) + 2 + self.error for prompt in prompts]
+        return [f" The answer is {n}.\nQuestion: And now?\nAnswer: The answer is 99." for n in sums]
+
+
+@pytest.fixture
+def data(tmp_path):
+    return write_arc(tmp_path / "arc.jsonl", 30)
+
+
+def answers(data):
+    return {
+        f"Question: {q.text}\nAnswer:": f" {q.choices[q.gold_index]}" for q in load_questions("arc", data)
+    }
+
+
+def test_a_scorer_gets_the_same_statistics_folder_and_report(data, tmp_path):
+    result = vps_eval.evaluate(
+        "arc", Oracle({}), {"wise": Oracle(answers(data))}, data=data, out=tmp_path / "run"
+    )
+    wise, plain = (result.summary["arms"][name]["acc_norm"]["correct"] for name in ("wise", "baseline"))
+    assert plain == sum(q.gold_index == len(q.choices) - 1 for q in load_questions("arc", data)) < 15 < wise
+    assert result.summary["outcome"] == "helps" and "wise" in result.verdict and "VPS" not in result.verdict
+    assert vps_eval.load_run(result.path).summary == result.summary and vps_eval.report(result).exists()
+
+
+def test_a_generator_is_graded_on_its_own_answer_alone(tmp_path):
+    result = vps_eval.evaluate(
+        "gsm8k", Adder(1), {"right": Adder(0)}, data=write_gsm8k(tmp_path / "g.jsonl", 8)
+    )
+    assert result.table()["accuracy"].to_pylist() == [0, 1]
+
+
+def test_it_stands_beside_a_loaded_model_if_both_get_the_same_prompt(tiny, data, tmp_path):
+    result = vps_eval.evaluate(
+        "arc", tiny, {"wise": Oracle(answers(data))}, data=data, limit=12, batch_size=4
+    )
+    assert result.summary["arms"]["wise"]["acc_norm"]["correct"] == 12
+    with pytest.raises(VPSError, match="give --raw"):
+        vps_eval.evaluate("gsm8k", tiny, {"right": Adder(0)}, data=write_gsm8k(tmp_path / "g.jsonl"))
+
+
+def test_records_are_kept_only_under_a_fingerprint(data, tmp_path):
+    def run(fingerprint, out, **more):
+        arm = Oracle(answers(data), fingerprint)
+        vps_eval.evaluate("arc", Oracle({}, "plain"), {"wise": arm}, data=data, out=tmp_path / out, **more)
+        return arm.calls
+
+    assert run("one", "a") and not run("one", "a") and not run("one", "b", reuse=tmp_path / "a")
+    assert run("two", "c", reuse=tmp_path / "a")
+    with pytest.raises(VPSError, match="holds another run"):
+        run("two", "a")
+    assert run(None, "d")
+    with pytest.raises(VPSError, match="has no fingerprint"):
+        run(None, "d")
+    with pytest.warns(UserWarning, match="for lack of a fingerprint"):
+        assert run(None, "e", reuse=tmp_path / "d")
+
+
+def test_it_may_give_its_own_controls(data):
+    class Controlled(Oracle):
+        def control(self, kind):
+            return Oracle(self.knows if kind == "random" else {})
+
+    result = vps_eval.evaluate(
+        "arc", Oracle({}), {"wise": Controlled(answers(data))}, data=data, controls=True
+    )
+    assert result.summary["outcome"] == "unattributed" and "control random" in result.verdict
+
+
+def test_rounding_never_decides_between_choices_with_the_same_text(tmp_path):
+    @dataclasses.dataclass
+    class Rounding:
+        error: float
+
+        def score(self, items):
+            return [[-1.0, -9.0, -1.0 + self.error] for _ in items]
+
+    data = write_lines(
+        tmp_path / "q.jsonl", [{"question": "Which?", "choices": ["so", "no", "so"], "answer": "A"}]
+    )
+    result = vps_eval.evaluate("arc", Rounding(-1e-5), {"other": Rounding(1e-5)}, data=data)
+    assert result.items()["prediction"].to_pylist() == ["A", "A"] and not result.flips().num_rows
+
+
+@pytest.mark.parametrize(
+    ("returned", "message"),
+    [
+        (None, "gave a NoneType for 2 items"),
+        ([[0.0] * 3], "gave 1 results for 2 items"),
+        ([[0.0] * 3] * 2, "each of its 4 continuations"),
+        ([0.0, 0.0], "each of its 3 continuations"),
+        ([["a"] * 3, ["b"] * 4], "each of its 3 continuations"),
+    ],
+)
+def test_a_wrong_return_value_is_refused_before_the_run_starts(data, tmp_path, returned, message):
+    class Broken:
+        def score(self, items):
+            return returned
+
+    with pytest.raises(VPSError, match=message):
+        vps_eval.evaluate("arc", Oracle({}), {"broken": Broken()}, data=data, out=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda data: vps_eval.evaluate("arc", Oracle({}), {"vps": VPSConfig()}, data=data),
+            "needs the weights",
+        ),
+        (
+            lambda data: vps_eval.evaluate("arc", Oracle({}), {"a": Oracle({})}, data=data, refine="self"),
+            "no VPS",
+        ),
+        (lambda data: vps_eval.sweep("arc", Oracle({}), "tau=1,2", data=data), "needs the weights"),
+        (lambda data: vps_eval.calibrate("arc", Oracle({}), data=data), "needs the weights"),
+        (lambda data: vps_eval.evaluate("arc", Adder(0), {}, data=data), "has no score"),
+        (lambda data: vps_eval.evaluate("arc", Oracle({}, 7), {}, data=data), "make it a string"),
+        (lambda data: vps_eval.evaluate("arc", Oracle, {}, data=data), "is a class"),
+        (lambda data: vps_eval.evaluate("text", Oracle({}), {}, data=__file__), "has no tokenizer"),
+    ],
+)
+def test_what_it_cannot_do_is_refused(data, call, message):
+    with pytest.raises(VPSError, match=message):
+        call(data)
