@@ -1,7 +1,7 @@
 """The indices of the largest magnitudes. `lax.top_k` is the definition; an accelerator would sort for it."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -117,7 +117,7 @@ def _on_tpu(rank: int, scores: Array) -> tuple[Array, Array]:
     keys = _bits(scores) << 16 | (_LAST_INDEX - _places(scores)) << 1 | signs
     columns = enumerate(_merged((keys,), rank, _order_keys))
     # Unlike a `stack`, this fuses into what reads it.
-    best = sum(key[..., None] * np.eye(rank, dtype=np.int32)[c] for c, (key,) in columns)
+    best = reduce(jnp.add, (key[..., None] * np.eye(rank, dtype=np.int32)[c] for c, (key,) in columns))
     values = lax.bitcast_convert_type((best >> 16 | (best & 1) << 15).astype(jnp.uint16), scores.dtype)
     return _LAST_INDEX - (best >> 1 & _LAST_INDEX), widen(values)
 
