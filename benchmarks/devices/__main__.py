@@ -16,6 +16,7 @@ _COLUMNS = {
     "kernels": ("kernels", 1, ".0f"),
     "sorts": ("sorts", 1, ".0f"),
     "estimated cycles, millions": ("cycles", 1e6, ".2f"),
+    "in VPS's own kernels": ("own_cycles", 1e6, ".3f"),
     "gathers with no estimate": ("gathers", 1, ".0f"),
     "MB between kernels": ("traffic", 1e6, ".0f"),
     "temporary MB": ("temporary", 1e6, ".0f"),
@@ -45,10 +46,11 @@ def _row(subject: Subject, size: str, name: str, case: Case, baseline: bool) -> 
     with use_pallas(case.pallas):
         on = subject.compile(case.work, case.config)
     cells = {title: _cell(off, on, *column) for title, column in _COLUMNS.items()}
+    estimates = [title for title, (field, *_) in _COLUMNS.items() if field.endswith("cycles")]
     if subject.target.platform != "tpu":
-        cells["estimated cycles, millions"] = cells["gathers with no estimate"] = ""
+        cells |= dict.fromkeys([*estimates, "gathers with no estimate"], "")
     elif case.pallas:
-        cells["estimated cycles, millions"] = "none for the kernel"
+        cells |= dict.fromkeys(estimates, "none for the kernel")
     seconds = _cell(off, on, "seconds", 1, ".0f", blocks_only=False)
     _line(size, subject.target.name, name, *cells.values(), seconds)
     return not on.total("sorts", blocks_only=False)

@@ -21,6 +21,7 @@ _LAUNCHED = re.compile(rf"\s*(?:ROOT )?%\S+ = .*? ({_KINDS})(?:-start)?\(")
 class Program(NamedTuple):
     """A compiled program. Only a TPU's kernels have `cycles`; `gathers` counts its row gathers, which have none.
 
+    `own_cycles` are those of the kernels that are named after VPS's code, not the model's.
     `traffic` is the bytes that its kernels read and write, apart from weights and the KV cache.
     """
 
@@ -28,6 +29,7 @@ class Program(NamedTuple):
     kernels: int
     sorts: int
     cycles: int
+    own_cycles: int
     gathers: int
     traffic: int
     temporary: int
@@ -66,6 +68,10 @@ def _traffic(text: str, launched: list[str]) -> int:
     return sum(size * math.prod(d) for size, d in arrays if math.prod(d) not in stored)
 
 
+def _cycles(text: str) -> int:
+    return sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', text)))
+
+
 def _read(name: str, compiled: Any, seconds: float) -> Program:
     text = compiled.as_text()
     inner = set(
@@ -79,7 +85,7 @@ def _read(name: str, compiled: Any, seconds: float) -> Program:
         for line in body.splitlines()
         if _LAUNCHED.match(line) and not _BOOKKEEPING.search(line)
     ]
-    cycles = sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', text)))
+    cycles = _cycles(text)
     gathers = sum(
         "estimated_cycles" not in line and '/gather"' in line and " fusion(" in line for line in lines
     )
@@ -90,6 +96,7 @@ def _read(name: str, compiled: Any, seconds: float) -> Program:
         len(lines),
         text.count(" sort("),
         cycles,
+        sum(_cycles(line) for line in text.splitlines() if "jit(perturb)" in line),
         gathers * bool(cycles),
         _traffic(text, lines),
         temporary,
