@@ -112,12 +112,18 @@ def test_an_evaluation_compares_like_with_like_and_leaves_out_what_the_fit_saw(t
     test, out = taught / "test.jsonl", taught / "tested"
     tested = vps_eval.evaluate("arc", tiny, data=test, config=both.path / "calibration.toml", out=out)
     found, account = tested.summary, both.summary["calibration"]
+    fitted = {(q.text, q.choices[q.gold_index]) for q in read_run(both.path).questions}
+    seen = [q.id for q in read_run(out).questions if (q.text, q.choices[q.gold_index]) in fitted]
     assert (found["items"], found["left_out"], found["primary_metric"]) == (
-        40,
-        ["s0q118", "s0q119"],
+        42 - len(seen),
+        seen,
         "acc_fitted",
     )
-    assert "2 of the items are left out" in found["warnings"][0] and not found["arms"]["vps"]["notes"]
+    assert (
+        seen[:2] == ["s0q118", "s0q119"]
+        and f"{len(seen)} of the items are left out" in found["warnings"][0]
+        and not found["arms"]["vps"]["notes"]
+    )
     assert set(found["arms"]["vps"]["versus"]) == {
         "baseline",
         "length_temperature",
@@ -134,7 +140,7 @@ def test_an_evaluation_compares_like_with_like_and_leaves_out_what_the_fit_saw(t
         expected = np.array(record["logprobs"]) / np.array(lengths) ** exponent / temperature
         np.testing.assert_allclose(record["scores_fitted"], expected)
         assert record["prediction_fitted"] == "ABCDE"[expected.argmax()]
-    assert vps_eval.compare(tested, tested).summary["items"] == 40
+    assert vps_eval.compare(tested, tested).summary["items"] == found["items"]
 
     plain = vps_eval.evaluate("arc", tiny, data=test, set=LIGHT, reuse=out, out=taught / "plain")
     assert plain.summary["metrics"] == ["acc_norm", "acc"] and "correct_fitted" not in records(plain.path)[0]

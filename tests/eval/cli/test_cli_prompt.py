@@ -52,7 +52,7 @@ def test_gold_refinement_lists_its_iterations_and_reads_each_setting(ask):
     assert len(steps("iterations=2")) == 2
     spread = [step["losses"]["self_consistency"] for step in usual]
     assert any(spread) and not any(step["losses"]["self_consistency"] for step in steps("samples=0"))
-    assert [step["losses"]["self_consistency"] for step in steps("sample_temperature=3")] != spread
+    assert [step["losses"]["self_consistency"] for step in steps("sample_temperature=0.1")] != spread
     assert "Oracle" in succeeded(ask("--gold", "42", "--set", "targets=up_proj", "--max-new-tokens", 24))
 
 
