@@ -1,5 +1,6 @@
 """A Hugging Face folder: config.json, safetensors weights and tokenizer files."""
 
+import fnmatch
 import re
 import warnings
 from dataclasses import replace
@@ -38,7 +39,8 @@ def open_folder(folder: Path, name: str) -> Checkpoint:
         architecture = replace(architecture, tied_embeddings=tied)
     tensors = needed_tensors(architecture, stored, str(folder))
     checkpoint = Checkpoint(name, folder, architecture, read_tokenizer(folder, config), tensors)
-    _warn_of_ignored(folder, {tensor.path.name for tensor in stored.values()})
+    files = [path.name for path in folder.iterdir()]
+    warn_of_ignored(str(folder), files, {tensor.path.name for tensor in stored.values()})
     return checkpoint
 
 
@@ -104,16 +106,17 @@ def _by_usual_names(stored: dict[str, StoredTensor], is_gpt2: bool) -> dict[str,
     return {re.sub(r"^(?!transformer\.|lm_head\.)", "transformer.", name): it for name, it in named.items()}
 
 
-def _warn_of_ignored(folder: Path, read: set[str]) -> None:
-    if adapters := sorted(path.name for path in folder.glob("adapter_model.*")):
+def warn_of_ignored(place: str, files: list[str], read: set[str]) -> None:
+    """Names the weights among `files` that the user may expect to be used, though only `read` are."""
+    if adapters := sorted(fnmatch.filter(files, "adapter_model.*")):
         warnings.warn(
-            f"{folder}: the adapter in {adapters[0]} is ignored, and the full weights are used as they are; "
+            f"{place}: the adapter in {adapters[0]} is ignored, and the full weights are used as they are; "
             "to use it, merge it into them first",
             stacklevel=2,
         )
-    if shards := sorted({path.name for path in folder.glob("model-*-of-*.safetensors")} - read):
+    if shards := sorted(set(fnmatch.filter(files, "model-*-of-*.safetensors")) - read):
         warnings.warn(
-            f"{folder}: {shards[0]} and any shards that go with it are ignored, and the weights are read from "
+            f"{place}: {shards[0]} and any shards that go with it are ignored, and the weights are read from "
             f"{WEIGHTS if WEIGHTS in read else f'the files that {INDEX} lists'}; remove whichever are out of date",
             stacklevel=2,
         )

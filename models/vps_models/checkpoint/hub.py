@@ -19,6 +19,7 @@ from vps_models.checkpoint.folder import (
     open_folder,
     read_config,
     shard_names,
+    warn_of_ignored,
 )
 from vps_models.checkpoint.folder_tokenizer import OLDER_FILES, SETTINGS_FILES
 from vps_models.checkpoint.hub_failures import BUSY, FAILURES, RATE_LIMITED, NotTheHubError, explain, retried
@@ -136,8 +137,10 @@ def _download(repo: str, revision: str | None, files: list[str]) -> Path:
     for name in (*SETTINGS_FILES, *(["tokenizer.json"] if "tokenizer.json" in files else OLDER_FILES)):
         if name in files:
             fetch(name)
-    for name in [WEIGHTS] if WEIGHTS in files else shard_names(fetch(INDEX)):
+    weights = [WEIGHTS] if WEIGHTS in files else shard_names(fetch(INDEX))
+    for name in weights:
         if name not in files:
             raise VPSError(f"{repo}: {INDEX} lists {name}, which is missing; try another revision")
         fetch(name)
+    warn_of_ignored(repo, [name for name in files if not (folder / name).exists()], set(weights))
     return folder

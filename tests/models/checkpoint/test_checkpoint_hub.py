@@ -200,6 +200,14 @@ def test_disabled_and_adapter_repositories(hub):
     assert "an adapter" in refusal(REPO)
 
 
+@pytest.mark.parametrize("spare", ["adapter_model.safetensors", "model-00001-of-00002.safetensors"])
+def test_weights_that_are_left_on_the_hub_are_named(hub, spare):
+    (hub.commits[OLD] / spare).write_text("spare")
+    with pytest.warns(UserWarning, match=f"^{REPO}: .*{spare} .*ignored"):
+        open_checkpoint(REPO, "v1")
+    assert spare not in hub.downloads
+
+
 def test_a_download_shows_its_progress_in_a_log_too(hub, capsys, monkeypatch):
     open_checkpoint(REPO, "v1")
     out, err = capsys.readouterr()
