@@ -29,6 +29,11 @@ _NOT_A_NUMBER = re.compile(
 )
 _ROUNDING = re.compile(r" ?≈ ?|,? (?:or|which is) (?:about|approximately|roughly) ")
 _SUBJECT = re.compile(r"(?<![\w\\^*/+-])(?<![-+*/] )([A-Za-z]) ?[=≈] ?$")
+_OPPOSITES = (
+    "north|south|east|west", "left|right", "up|down", "above|below", "clockwise|counterclockwise", "BC|AD",
+    "increase|decrease", "profit|loss", "gain|loss",
+)  # fmt: skip
+_SENSE = rf"\b({'|'.join(_OPPOSITES)})d?\b"
 _SUBDIVISIONS = {("h", "min"): "60", ("min", "s"): "60", ("ft", "in"): "12", ("lb", "oz"): "16"}
 _REMAINDER = re.compile(r",?(?: and)? (\d{1,2})(?!\d)")
 
@@ -39,6 +44,7 @@ class Answer:
 
     `value` is None for a formula, and for a number too large to compute or undefined. `subject` is the x of
     "x = 5". `result` is a second reading: the 0.67 of "2/3 ≈ 0.67". The gold "14 (cm)" has an `optional_unit`.
+    `sense` is the "north" of "3 miles north".
     """
 
     tree: Node
@@ -48,6 +54,14 @@ class Answer:
     subject: str = ""
     result: "Answer | None" = None
     optional_unit: bool = False
+    sense: str = ""
+
+    def contradicts(self, other: "Reading") -> bool:
+        """As y = 5 does x = 5, and a loss of 5 a profit of 5."""
+        if not isinstance(other, Answer):
+            return False
+        senses, subjects = {self.sense, other.sense}, {self.subject.lower(), other.subject.lower()} - {""}
+        return len(subjects) > 1 or any(len(senses.intersection(s.split("|"))) > 1 for s in _OPPOSITES)
 
 
 @dataclass(frozen=True)
@@ -133,8 +147,13 @@ def mentions(text: str) -> list[Mention]:
             found.append(Mention(None, start.start(), at))
         elif quantity := _quantity(text, start.start()):
             answer, at = _with_rounding(text, *quantity)
-            if subject := _SUBJECT.search(text, max(0, start.start() - 4), start.start()):
+            before = text[max(0, start.start() - 20) : start.start()]
+            if subject := _SUBJECT.search(before[-8:]):
                 answer = replace(answer, subject=subject[1])
+            if sense := re.match(rf"(?: [a-z]+){{0,3}}? \(?{_SENSE}", text[at:]) or re.search(
+                rf"{_SENSE} (?:of|by) $", before
+            ):
+                answer = replace(answer, sense=sense[1])
             if (
                 not re.fullmatch("[A-Za-z]", answer.text)
                 or text.rpartition("=")[2].strip(" .()") == answer.text

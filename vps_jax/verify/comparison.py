@@ -40,18 +40,15 @@ def matches(answer: Reading, gold: Reading) -> bool:
     return bool(second and _matches(answer, second)) or _matches(answer, gold)
 
 
-def same_subject(answer: Reading, gold: Reading) -> bool:
-    """False for y = 5 against x = 5."""
-    subjects = {one.subject.lower() for one in (answer, gold) if isinstance(one, Answer)}
-    return len(subjects - {""}) < 2
-
-
 def _matches(answer: Reading, gold: Reading) -> bool:
     if answer.text == gold.text:
         return True
-    if is_text(answer) or is_text(gold):  # the label (b) may be answered by what reads as a variable
-        texts = [one.text for one in (answer, gold) if is_text(one) or one.text.isalpha()]
-        return len(texts) == 2 and len("".join(texts)) > 2 and same_text(*texts)
+    if is_text(answer) or is_text(gold):  # the label (b) may read as a variable, and mgh as a word
+        texts = [one.text.replace("*", "") for one in (answer, gold)]
+        lettered = all(
+            is_text(one) or text.isalpha() for one, text in zip((answer, gold), texts, strict=True)
+        )
+        return lettered and len("".join(texts)) > 2 and same_text(*texts)
     if bool(answer.unit) != bool(gold.unit):
         answer, gold = _as_quantity(answer), _as_quantity(gold)
     if not same_dimension(answer, gold):

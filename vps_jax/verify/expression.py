@@ -81,7 +81,7 @@ def equivalent(one: Node, other: Node) -> bool:
         if a is None or b is None:
             continue
         slack = Fraction(1 if isinstance(a, float) or isinstance(b, float) else 0, 10**10)
-        if abs(Fraction(a) - Fraction(b)) > slack * (1 + abs(Fraction(b))):
+        if abs(Fraction(a) - Fraction(b)) > slack * (abs(Fraction(b)) if a and b else 1):
             return False
         compared += 1
     return compared > 1

@@ -5,7 +5,7 @@ import re
 from vps_jax.verify.answer import DATE, Reading, Structured, single
 from vps_jax.verify.words import NUMBER_WORD
 
-_WORD = r"[A-Za-zÀ-ÖØ-öø-ɏА-я][a-zA-ZÀ-ÖØ-öø-ɏА-я'.-]*"
+_WORD = r"[A-Za-zÀ-ÖØ-öø-ɏА-я][a-zA-ZÀ-ÖØ-öø-ɏА-я'.-]*(?<!-)"
 _CHOICE = re.compile(
     r"(?i:(?:option|choice) )?(?:\((?P<letter>[A-Za-z]|[ivx]{2,4}|[IVX]{2,4})\)|(?P<bare>[A-Z])(?:\)|$))"
     r"(?P<wording>(?<=[A-Z]\)):? -?[\w\"\[].*)?"
@@ -15,7 +15,8 @@ _NUMBERED = re.compile(r"(?:[A-Z][a-z]{2,},? )+(?:the |at )?(\d+(?::\d\d)?)(?:st
 # Words that show a phrase to be a sentence, a hedge, a remark or the lead-in to a number.
 _NO_ANSWER = re.compile(
     r"\b(?:I |(?:we|you|he|she|they|it|this|that|let|is|are|was|be|has|can|cannot|for|as|or|maybe|sure|idea"
-    r"|unknown|unclear|nan|answer|correct|below|above|step|total|question)\b"
+    r"|unknown|unclear|nan|answer|correct|below|above|step|total|question"
+    r"|reasonable|sensible|plausible|consistent|verified|confirmed|rounded|expressed|makes sense)\b|^in "
     r"|(?:about|around|only|just|exactly|approximately|roughly|almost|nearly|over|under|minus|not) \d)"
     rf"|{NUMBER_WORD}",
     re.IGNORECASE,

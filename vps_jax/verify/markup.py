@@ -83,6 +83,7 @@ _REWRITES: list[tuple[str, Any]] = [
     (r"\b(Jan|Feb|Mar|Apr|Ju[nl]|Aug|Sept?|Oct|Nov|Dec)\.(?= \d)", r"\1"),
     (r"(?<=\d)\^(\{)?(?:\\[a-z]+\{(st|nd|rd|th)\}|(th))(?(1)\})", r"\2\3"),
     (r"\bm\.p\.h\b", "mph"),
+    (r"(?<=\d )\((?:([AaPp]\.?[Mm]\.?)|[$£€])\)", r"\1"),
     (r"(?<=\d)' ?(\d\d?)(?:\"|'')", r" ft \1 in"),
     (
         r"(?:(?<=\d)|(?<=[\d{] )|(?<=\{))([AaPp])(?:\. ?)?[Mm]\b(?:\.(?! [A-Z]))?",

@@ -20,8 +20,8 @@ _BOUND_BEFORE = re.compile(
     r"(?:\b(?:not|never|cannot|(?:less|more|fewer|greater|larger|smaller|higher|lower|bigger|other) than"
     r"|at (?:least|most)|(?<!adds )(?<!add )(?<!sums )(?<!round )(?<!rounds )(?<!rounded )(?<!rounding )up to"
     r"|(?:is|be|are|just|well) (?:over|under|above|below)|^(?:over|under|above|below)|exceeds?|except"
-    r"|almost|nearly|twice|(?:half|root|square|cube) of"
-    r"|anything but|neither|nor|between|between \S+(?: \w+)? and|instead of|rather than|unequal to"
+    r"|almost|nearly|twice|(?:half|root|sqrt|square|cube|multiples|powers) of"
+    r"|(?:anything|numbers|reals) but|neither|nor|between|between \S+(?: \w+)? and|instead of|rather than|unequal to"
     r"|nicht|(?:mehr|weniger) als|(?:más|menos|plus|moins) de)|n't"
     r"|不是|[小少大多]于|超过|不到|至少|至多|最多|มากกว่า|น้อยกว่า|ไม่ใช่)(?: be| or)?(?: equal(?: to)?)? ?$",
     re.IGNORECASE,

@@ -17,6 +17,7 @@ _TEXT = re.compile(rf"\\(?:{'|'.join(TEXT_MACROS)}) ?\{{([^{{}}]*)\}}(\()?")
 _LAYOUT = re.compile(r"\\(?:left|right|[bB]igg?[lr]?|displaystyle)(?![a-z])|\\q?quad|(?<!\\)\\[,;:! ]|~")
 ENGLISH = "is|of|to|in|so|or|as|at|if|it|be|we|on|he|st|nd|rd|th|am|pm|by|my|up|an"
 _LETTERS = r"[a-z]{2}|[a-z]?[A-Z]{1,3}|[b-df-hj-np-tv-xz]{3,4}"  # as opposed to a word
+_PRODUCT = r"(?![brp]pm|mpg|sq|[kmp]?pc|[cp]t|ppl|pkg|\w+s\b)[b-df-hj-np-tv-xz]{2,4}"  # nor an abbreviation
 _SPAN = re.compile(
     rf"(?:{MATRIX}|\\(?!(?i:rightarrow|implies|therefore|to|iff|boxed|fbox|checkmark)\b)(?:[A-Za-z]+\d*|[{{}}%])"
     rf"|(?<![^\W\d_])(?:(?:{FUNCTION_NAMES})\d*|[A-Z]{{2}}(?! [a-z])|pi|and|or"
@@ -45,13 +46,17 @@ _INTRODUCES_A_GIVEN = re.compile(
     r"\b(?:if|when|since|because|for|at|with|in|of|between|after|by) ?$", re.IGNORECASE
 )
 # What ties a value to more mathematics, perhaps across a word: "2 sgn(x)", "rate * 3".
-_TIED_BEFORE = re.compile(rf"(?:[\w)\]] ?[+*/^_]|\\[A-Za-z]+|[\d)\]] ?-|{PLACE} ?[-+*/^_]?|\w[(\[])[ (\[]*$")
+_OPERATION = r"plus|minus|times|over|mod|choose|root|remainder|\w+ed by|to the power of"
+_TIED_BEFORE = re.compile(
+    rf"(?:[\w)\]] ?[+*/^_]|\\[A-Za-z]+|[\d)\]] ?-|{PLACE} ?[-+*/^_]?|\w[(\[]|^(?:minus|negative|root)"
+    rf"|(?:(?<![\w'/])(?<!\d )[b-z]|squared|cubed) (?:{_OPERATION}|to the))[ (\[]*$"
+)
 _TIED_AFTER = re.compile(
     r"(?! [a-z]{3,}(?:\^\(?[23]\)?|/h|\(s\))(?: [a-z]|$))"  # "9 units^2"
     r"(?:(?: ?[A-Za-z]+)?[)\]]*(?: ?[+*^_] ?[-\w(\[]|(?: ?/| -) ?(?:[\d(\[]|[b-z]\b)|\(| ?\[[\d(]| ?\\(?!check))"
     rf"| ?{PLACE}|(?!st|nd|rd|th)[A-Za-z]|'(?!s)| ?(?:[α-ωΓ-Ω](?![α-ωά-ώ])|[∀-∳⊕-⊙‰]|[&@] ?\d)| [B-HJ-Zb-z](?![\w'.-])"
-    r"| (?:plus|minus|times|over|mod|choose|root|remainder|\w+ed by|to the power of|:) (?:\d+|[b-z])\b(?! [a-z])"
-    r"| factorial| [A-Z]{2}\b(?! [a-z])|(?<=\d) \((?![^)]*(?:[=≈]|(?i:[aeiou][a-z])))[^)]*[A-Za-z][^)]*\))"
+    rf"| (?:(?:{_OPERATION}|:) (?:\d+|[b-z])|[a-z]?[A-Z]{{2}}|{GREEK}|{_PRODUCT})\b(?! [a-z])"
+    r"| factorial| squared| cubed|(?<=\d) \((?![^)]*(?:[=≈]|[A-Z]s\)|(?i:[aeiou][a-z])))[^)]*[A-Za-z][^)]*\))"
 )
 
 

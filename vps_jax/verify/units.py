@@ -33,19 +33,23 @@ _VOCABULARY = {
     "kcal": "kilocalorie", "Wh": "watt_hour", "kWh": "kilowatt_hour", "W": "watt", "kW": "kilowatt",
     "V": "volt", "mV": "millivolt", "A": "ampere amp", "mA": "milliampere", "ohm": "ohm Ω",
     "Pa": "pascal", "kPa": "kilopascal", "atm": "atmosphere", "psi": "psi", "mol": "mole",
+    "eV": "electron_volt", "erg": "erg", "AU": "astronomical_unit",
     "Hz": "hertz", "kHz": "kilohertz", "MHz": "megahertz", "GHz": "gigahertz",
     "byte": "byte", "kB": "kilobyte", "MB": "megabyte", "GB": "gigabyte", "TB": "terabyte",
     "mph": "mile_per_hour", "kph": "kilometer_per_hour kmph", "%": "percent per_cent",
 }  # fmt: skip
+_CASED = ("mV", "mA", "kN", "Pa", "eV", "AU")  # mv and ma are products
 
 
 def _spellings() -> dict[str, str]:
-    """Spellings of one letter keep their case (5 m, 5 M); longer ones are in lower case."""
+    """Spellings of one letter keep their case (5 m, 5 M), as do `_CASED`; the others are in lower case."""
     table = {}
     for symbol, names in _VOCABULARY.items():
         for name in (symbol, *names.split()):
             first, _, rest = name.lower().partition("_")
-            for form in (f"{first} {rest}", f"{first}s {rest}") if len(name) > 1 else (name,):
+            for form in (
+                (name,) if len(name) == 1 or name in _CASED else (f"{first} {rest}", f"{first}s {rest}")
+            ):
                 for variant in (form, form.replace("meter", "metre").replace("liter", "litre")):
                     table[variant.strip()] = symbol
             if rest:
@@ -56,7 +60,7 @@ def _spellings() -> dict[str, str]:
 
 _SYMBOLS = _spellings()
 _NAME = "|".join(
-    re.escape(name) if len(name) == 1 else f"(?ai:{re.escape(name)})"
+    re.escape(name) if len(name) == 1 or name in _CASED else f"(?ai:{re.escape(name)})"
     for name in sorted(_SYMBOLS, key=len, reverse=True)
 )
 _FACTOR = re.compile(

@@ -8,8 +8,8 @@ from fractions import Fraction
 from numbers import Real
 
 from vps_jax.errors import VPSError, suggestion
-from vps_jax.verify.answer import Reading
-from vps_jax.verify.comparison import magnitude, matches, same_dimension, same_subject
+from vps_jax.verify.answer import Answer, Reading
+from vps_jax.verify.comparison import magnitude, matches, same_dimension
 from vps_jax.verify.gold import read_gold
 from vps_jax.verify.reading import read
 
@@ -74,7 +74,8 @@ class Verifier:
         """Judges `prediction`. `samples` are other replies to the same prompt, for self-consistency."""
         target = read_gold(gold)
         answer = read(prediction)
-        correct = answer is not None and same_subject(answer, target) and matches(answer, target)
+        contrary = isinstance(answer, Answer) and answer.contradicts(target)
+        correct = answer is not None and not contrary and matches(answer, target)
         losses = {
             "numeric": _UNREADABLE if answer is None else 0.0 if correct else _squared_error(answer, target),
             "units": float(answer is None or not same_dimension(answer, target)),

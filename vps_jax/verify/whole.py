@@ -16,7 +16,7 @@ _PROSE = re.compile(
     re.IGNORECASE,
 )
 _NOUNS = r"(?:[ ,:/.']|[A-Z]?-(?! )|[^\W\d_]{2,}(?:\^\(?[23]\)?)?|\ba\b|'s|[^\x00-\u03ff\W]|[✓✔])*+"
-_REMARK = re.compile(r" \((?=[^()]*[a-z]{3})(?!or )(?:[^()\\]|\\text)*\)")
+_REMARK = re.compile(r" \((?=[^()]*(?:[a-z]{3}|[A-Z]s\)))(?!or )(?:[^()\\]|\\text)*\)")
 
 
 def whole(passage: str) -> Reading:
@@ -30,7 +30,7 @@ def whole(passage: str) -> Reading:
     found = [mention for mention in found if mention.end > start]
     if len(found) == 2 and text[found[0].end : found[1].start] == " or ":  # stated() refuses two values
         found = [found[0]._replace(end=found[1].end)]
-    if len(found) == 1 and not re.search(r"\d[^=]*[,;] .*=", text):
+    if len(found) == 1 and not re.search(r"\d[^=]*(?:[,;] .*| (?:at|when|if|for|where) \w ?)=", text):
         around = f"{text[start : found[0].start]} {text[found[0].end :]}"
         if re.fullmatch(_NOUNS, around) and found[0].answer and stated(passage):
             return found[0].answer

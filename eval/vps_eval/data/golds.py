@@ -70,7 +70,7 @@ def _is_worked(name: str, text: str) -> bool:
     if name in ("solution", "output"):
         return bool(_PROSE.search(text))
     if name in PLAIN_ANSWER:
-        sentences = _SENTENCE.search(text) and (text.endswith((".", "。")) or "\n" in text)
+        sentences = _SENTENCE.search(text) and re.search(r"\.$|。|\n|\. [A-Z]", text)
         return bool(sentences) and len(re.findall(r"\d[\d.,/:]*", text)) > 1
     return "\n" in text and "\\begin" not in text
 

@@ -28,8 +28,7 @@ _WORDS = {
     "test": ("test", "testing", "eval", "evaluation"),
 }
 _SHARD = re.compile(r"-\d{5}-of-(\d{5}).*")
-# "test_1" and "test-part2" are pieces of "test", but "test_r1" and "test_2020" are not.
-_PIECE = re.compile(r"([-_](?!(19|20)\d\d$)|[-_.](part|shard|chunk)[-_]?|\.(?=0\d))\d+([-_]of[-_]\d+)?$")
+_PIECE = re.compile(r"(?:[-_]|[-_.](?:part|shard|chunk)[-_]?|\.(?=0\d))(\d+)(?:[-_]of[-_]\d+)?$")
 
 
 def data_files(names: Iterable[str]) -> list[str]:
@@ -106,9 +105,8 @@ def _declared(config: dict[str, Any], names: list[str]) -> dict[str, list[str]]:
     folder = PurePosixPath(str(config.get("data_dir") or ""))
     splits: dict[str, list[str]] = {}
     if not (entries := config.get("data_files")):
-        for path in map(PurePosixPath, names):
-            if path.is_relative_to(folder):
-                splits.setdefault(_place(path.relative_to(folder))[1] or "train", []).append(str(path))
+        for name, (_, split) in _places(names, folder).items():
+            splits.setdefault(split or "train", []).append(name)
         return splits
     if isinstance(entries, dict):
         entries = [{"split": split, "path": path} for split, path in entries.items()]
@@ -128,7 +126,7 @@ def _matches(name: str, pattern: str) -> bool:
 
 def _inferred(names: list[str]) -> dict[str, dict[str, list[str]]]:
     """Files by subset and split. Where some files name a split, the others are not data."""
-    places = {name: _place(PurePosixPath(name)) for name in names}
+    places = _places(names, PurePosixPath())
     has_splits = any(split for _, split in places.values())
     contents: dict[str, dict[str, list[str]]] = {}
     for name, (subset, split) in places.items():
@@ -137,11 +135,19 @@ def _inferred(names: list[str]) -> dict[str, dict[str, list[str]]]:
     return contents
 
 
-def _place(path: PurePosixPath) -> tuple[str, str]:
+def _places(names: list[str], root: PurePosixPath) -> dict[str, tuple[str, str]]:
+    """`_place` of each file under `root`. Pieces count from 0 or 1, so "test_500" is no piece of "test"."""
+    paths = [path.relative_to(root) for path in map(PurePosixPath, names) if path.is_relative_to(root)]
+    firsts = [path for path in paths if (piece := _PIECE.search(path.stem)) and int(piece[1]) < 2]
+    pieced = {(p.parent, _PIECE.sub("", p.stem)) for p in firsts} - {(p.parent, p.stem) for p in paths}
+    return {str(root / p): _place(p, (p.parent, _PIECE.sub("", p.stem)) in pieced) for p in paths}
+
+
+def _place(path: PurePosixPath, is_piece: bool) -> tuple[str, str]:
     """The subset and the split that a file's name and folders spell out. Either may be empty."""
     folders = [part for part in path.parent.parts if part != "data"]
     sharded, numbered = _SHARD.search(path.stem), path.stem.isdecimal()
-    stem = path.stem[: sharded.start()] if sharded else _PIECE.sub("", path.stem)
+    stem = path.stem[: sharded.start()] if sharded else _PIECE.sub("", path.stem) if is_piece else path.stem
     words = [word for same in _WORDS.values() for word in same]
     plain = [folder for folder in folders if folder.lower() in words]
     if plain and not stem.lower().startswith(plain[-1].lower()):

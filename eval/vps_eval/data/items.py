@@ -46,7 +46,9 @@ def choice_items(rows: Sequence[Row], layout: Layout, base: int | None, left_out
             replace(key, written=LETTERS[int(key.written)], choices=Choices(("no", "yes"))) for key in keys
         ]
     keys = list(left_out.readable(checked, settled(keys, layout.answer)))
-    for key, letter in zip(keys, gold_letters(keys, base), strict=True):
+    lost = {fault.row.id for fault in left_out.faults}
+    has_zero = any(str(row.fields.get(row.name(layout.answer))) == "0" for row in rows if row.id in lost)
+    for key, letter in zip(keys, gold_letters(keys, base, has_zero), strict=True):
         yield key.row, Question(key.row.id, key.question, letter, tuple(key.choices.texts))
 
 

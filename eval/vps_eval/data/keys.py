@@ -101,13 +101,16 @@ def _is_spelled_out(key: Key) -> bool:
     return not key.is_number and key.label not in key.labels and bool(key.by_text())
 
 
-def gold_letters(keys: Sequence[Key], base: int | None) -> list[str]:
-    """The letter, by position, of the choice that each key names by its label, its position or its text."""
+def gold_letters(keys: Sequence[Key], base: int | None, has_zero: bool) -> list[str]:
+    """The letter, by position, of the choice that each key names by its label, its position or its text.
+
+    `has_zero` says that a row that was left out has the answer 0, which still shows how the file counts.
+    """
     numbers = [key for key in keys if key.is_number]
     if base is not None:
         counted = [_only(key, key.counted_from(base), f", counting from {base}") for key in numbers]
     else:
-        counted = _read_numbers(numbers, any(map(_is_spelled_out, keys))) if numbers else []
+        counted = _read_numbers(numbers, any(map(_is_spelled_out, keys)), has_zero) if numbers else []
     remaining = iter(counted)
     return [LETTERS[next(remaining) if key.is_number else _read_name(key)] for key in keys]
 
@@ -131,11 +134,13 @@ def _read_name(key: Key) -> int:
     return _only(key, meant)
 
 
-def _read_numbers(keys: list[Key], spelled_out: bool) -> list[int]:
+def _read_numbers(keys: list[Key], spelled_out: bool, has_zero: bool) -> list[int]:
     """The one reading that fits every key. `spelled_out` says that other keys are the texts of choices."""
     readings: dict[int | str, list[set[int]]] = {b: [key.counted_from(b) for key in keys] for b in (0, 1)}
     readings["text"] = [key.by_text() for key in keys]
     fitting = {name: meant for name, meant in readings.items() if all(meant)}
+    if has_zero and 0 in fitting:
+        fitting.pop(1, None)
     numbering = keys[0].choices.first
     if spelled_out and "text" in fitting:
         meant = fitting["text"]

@@ -48,10 +48,12 @@ def without_totals(rows: Sequence[Row], main: Names) -> list[Row]:
     """Without a table's rows that hold only "Total" and figures, or whose `main` cell alone reads so."""
     kept = []
     for row in rows:
-        words = [cell for cell in map(str, row.fields.values()) if not _FIGURE.fullmatch(cell)]
+        cells = list(map(str, row.fields.values()))
+        words = [cell for cell in cells if not _FIGURE.fullmatch(cell)]
         label = words[0] if len(words) == 1 else str(row.fields.get(row.name(main)))
         sums = row is rows[-1] and len(words) == 1 and label.casefold() in ("sum", "average", "mean")
-        if row.delimiter and (sums or _TOTAL.fullmatch(label)) and words.count(label) == 1:
+        is_answer = cells[-1] == label and any(cells[:-1])  # a label stands before its figures
+        if row.delimiter and (sums or _TOTAL.fullmatch(label)) and words.count(label) == 1 and not is_answer:
             warnings.warn(f"{row.path}, {row.place}: skipped, as it is a row of totals", stacklevel=2)
         else:
             kept.append(row)

@@ -149,7 +149,17 @@ def test_without_a_card_names_choose(hub, names, options):
     ["data/{}-00000-of-00001.jsonl", "{}.jsonl", "{}/part.jsonl", "en/{}/0000.jsonl", "en/{}_0.jsonl"],
 )
 def test_a_splits_name_is_literal(hub, pattern):
-    splits = ["test", "test_hard", "test_r1", "test_2020", "dev", "validation", "train", "auxiliary_train"]
+    splits = [
+        "test",
+        "test_hard",
+        "test_r1",
+        "test_2020",
+        "test_500",
+        "dev",
+        "validation",
+        "train",
+        "auxiliary_train",
+    ]
     hub.branches["main"] = files(map(pattern.format, splits))
     for split in splits:
         assert loaded(split=split) == [pattern.format(split)]

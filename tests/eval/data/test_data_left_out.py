@@ -51,6 +51,7 @@ def test_an_answer_alone_stays_as_written(read, gold):
     [
         (r"The roots are $\boxed{2}$ and $\boxed{7}$.", "2, 7"),
         ("Mo had 8 and ate 3. So he is left with 5.", "5"),
+        ("Mo had 8 and ate 3. So he has 5 figs", "5"),
     ],
 )
 def test_a_solution_without_one_marked_answer_is_pointed_out(read, solution, gold):
@@ -96,3 +97,15 @@ def test_a_row_of_totals_is_no_pair(tmp_path, total):
     (path := tmp_path / "pairs.csv").write_text(f"n,prediction,gold\n1,Total: 4,4\n2,total,total\n{total}\n")
     with pytest.warns(UserWarning, match="line 4: skipped"):
         assert [pair.gold for pair in read_pairs(path)] == ["4", "total"]
+
+
+@pytest.mark.parametrize("gold", ["Total", "mean"])
+def test_a_gold_is_no_label_of_totals(tmp_path, gold):
+    (path := tmp_path / "pairs.csv").write_text(f"prediction,gold\n1,1\n18,{gold}\n")
+    assert [pair.gold for pair in read_pairs(path)] == ["1", gold]
+
+
+def test_a_row_that_is_left_out_still_shows_that_answers_count_from_zero(read):
+    with pytest.warns(UserWarning, match="left out 1 of the 3"):
+        questions = read("arc", "question,a,b,c,answer\nq,#NAME?,y,z,0\nq,x,y,z,2\nq,x,y,z,1")
+    assert [q.answer for q in questions] == ["C", "B"]

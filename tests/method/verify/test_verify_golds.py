@@ -37,6 +37,13 @@ GOLDS = [
     ("6 (m)", ["6 meters", "6", "6m"], ["6 cm"]),
     ("9 (square feet)", ["9 ft^2", "9"], ["9 ft"]),
     ("5 (pens)", ["5", "5 pens"], ["6"]),
+    ("5 (CDs)", ["5", "5 CDs"], ["6"]),
+    ("5 ($)", ["5"], ["6"]),
+    ("3:30 (p.m.)", ["3:30 pm"], ["3:30 am"]),
+    ("3 miles south", ["3 miles", "3 miles due south"], ["3 miles north", "3 miles to the east"]),
+    ("20% increase", ["20%", "an increase of 20%"], ["20% decrease", "a decrease of 20%"]),
+    ("a profit of 5", ["5", "a gain of 5"], ["a loss of 5", "5 dollars loss"]),
+    ("B", ["(B)"], ["B-", "B+"]),
     ("2 h (120 min)", ["120 min"], ["2"]),
     ("1.5 km", ["1500m"], ["1.5"]),
     ("Yes", ["yes", "**Yes**", "Yes, because 3 > 2", "Yes, it is", '"Yes"'], ["No", "Yes or no", "yes/no", "not yes"]),
@@ -92,6 +99,11 @@ def test_a_word_that_only_occurs_is_not_the_answer(reply):
 @pytest.mark.parametrize("remark", ["The answer is correct.", "So the answer is reasonable.", "Yes."])
 def test_a_remark_does_not_replace_a_number(remark):
     assert verify(f"The answer is 18. {remark}", "18").correct
+
+
+@pytest.mark.parametrize("remark", ["reasonable", "consistent with the story", "in dollars", "rounded up"])
+def test_a_remark_does_not_replace_an_unmarked_number(remark):
+    assert verify(f"So she pays 18. The answer is {remark}.", "18").correct
 
 
 def test_words_vote():

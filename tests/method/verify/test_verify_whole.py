@@ -100,6 +100,8 @@ def test_a_formula_is_itself_and_none_of_its_numbers(latex, template):
     [
         r"3 \operatorname{sgn}(x)", r"2 \text{ out of } 5", r"7 \text{ remainder } 2", r"2 \rightarrow 3",
         r"4 \text{ apples} + 5 \text{ pears}", r"\binom{7}{1} \text{ times } 2", r"\text{rate} \times 3", r"3 \hbar",
+        r"\frac{1}{2} mv^2", "2 ma", r"5 \text{ at } x = 2", r"\text{multiples of } 3", r"\text{minus } 3",
+        r"3 \text{ squared}", r"\text{all numbers but } 2",
     ],
 )  # fmt: skip
 def test_a_box_that_cannot_be_read_whole_gives_none_of_its_numbers(content):
@@ -122,6 +124,8 @@ def test_a_box_that_cannot_be_read_whole_gives_none_of_its_numbers(content):
         (r"\frac{1}{2} \text{ or } 0.5", "1/2"),
         (r"18^{\text{th}}", "18"),
         ("18 eggs", "18"),
+        (r"18 \text{ erg/s}", "18 erg/s"),
+        ("18 mV", "18 mV"),
         ("18 m", "18 m"),
         ("18m", "18*m"),
     ],
@@ -136,6 +140,26 @@ def test_a_letter_in_a_box_is_a_unit_only_if_the_gold_has_one():
     assert not verify(r"\boxed{6m}", "6").correct
 
 
-@pytest.mark.parametrize("phrase", ["7 remainder 2", "2 mod 5", "8 divided by 2", "2 times x", "2λ", "3AB+A"])
+@pytest.mark.parametrize(
+    "phrase",
+    [
+        "7 remainder 2", "2 mod 5", "8 divided by 2", "2 times x", "2λ", "3AB+A", "2 mgh", "3 nRT", "2 theta",
+        "x minus 1", "n choose 2", "root 2",
+    ],
+)  # fmt: skip
 def test_a_stated_formula_without_delimiters_gives_none_of_its_numbers(phrase):
     assert not any(verify(f"The answer is {phrase}.", n).correct for n in re.findall(r"\d+", phrase))
+
+
+@pytest.mark.parametrize("noun", ["pcs", "rpm", "AU", "alpha particles", "km"])
+def test_an_abbreviation_is_no_formula(noun):
+    assert verify(f"The answer is 12 {noun}.", "12").correct
+
+
+def test_small_formulas_are_compared_relative_to_their_size():
+    assert not verify(r"\boxed{10^{-20} \pi x}", r"2 \cdot 10^{-20} \pi x").correct
+    assert verify(r"\boxed{\sqrt{2} \sqrt{2} x - 2x}", "0").correct
+
+
+def test_a_box_of_letters_may_be_a_product():
+    assert verify(r"\boxed{mgh}", "m g h").correct
