@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from vps_eval.api.arms import guide_of
 from vps_eval.api.keywords import group, with_options
 from vps_eval.api.result import Config, settings_of
-from vps_eval.arms.loaded import engine_for, on_layers_of
+from vps_eval.arms.loaded import engine_for
 from vps_eval.experiments.sources import Model, ModelSource, as_path
 from vps_eval.progress.activity import activity, postpone
 from vps_eval.progress.bar import begin_batch, progress_bar
@@ -159,7 +159,7 @@ def inspect(
             )
     settings, loaded = settings_of(config, set), ModelSource(revision, dtype, mesh).open(model)
     settings.warn_of_ineffective("plain")
-    engine = dataclasses.replace(engine_for(loaded, settings), config=on_layers_of(loaded, settings).vps)
+    engine = dataclasses.replace(engine_for(loaded, settings), config=settings.vps)
     with activity("inspecting"):
         layers = engine.inspect(_as_prompt(engine, prompt, raw))
     found = Inspection(loaded.checkpoint.name, layers, path)

@@ -169,9 +169,7 @@ def calibrate(
     else:
         training_items = take_items(asked, validation_data)
         penalty = Penalty(asked.setup, kl_data) if kl_data else None
-        run, fitted = design.fit(
-            experiment, name, experiment.arm("vps", settings).settings, training_items, recipe, penalty
-        )
+        run, fitted = design.fit(experiment, name, asked.suited(settings), training_items, recipe, penalty)
     return Result(run, experiment.storage.folder, fitted)
 
 

@@ -8,7 +8,7 @@ from vps_eval.settings.calibration_file import FITTED_RANDOM, Calibration
 from vps_eval.settings.values import Settings
 from vps_eval.statistics.summary import ArmInfo
 from vps_eval.storage.run_format import Json
-from vps_jax import VPSConfig, VPSError
+from vps_jax import VPSError
 from vps_models import LanguageModel
 from vps_models.engine import Engine, Loop
 
@@ -154,20 +154,9 @@ class VPSArm(ModelArm):
         self.settings.warn_of_ineffective(self.mode(refines), spare, prefix)
 
 
-def on_layers_of(model: LanguageModel, settings: Settings) -> Settings:
-    """A preset lists the layers of the paper's model, and another family may lack one, as GPT-2 lacks `gate_proj`."""
-    endings = {layer.rpartition("/")[2] for layer in Engine(model).layers(VPSConfig())}
-    present = [target for target in settings.vps.targets if target in endings or not target.isidentifier()]
-    if "targets" in settings.chosen or len(present) == len(settings.vps.targets):
-        return settings
-    return dataclasses.replace(settings.updated({"targets": present}, "config"), chosen=settings.chosen)
-
-
 def engine_for(model: LanguageModel, settings: Settings, refine: str | None = None) -> Engine:
     """The model with the settings, outside any run."""
-    return VPSArm(
-        name="", source=model, base=model, settings=on_layers_of(model, settings), refine=refine
-    ).model()
+    return VPSArm(name="", source=model, base=model, settings=settings, refine=refine).model()
 
 
 def default_name(settings: Settings) -> str:

@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from vps_eval.arms.arm import Arm
-from vps_eval.arms.loaded import ModelArm, VPSArm, on_layers_of
+from vps_eval.arms.loaded import ModelArm, VPSArm
 from vps_eval.experiments import hosts
 from vps_eval.experiments.sources import as_path
 from vps_eval.settings.values import Settings
@@ -72,5 +72,5 @@ class Experiment:
                 f"arm {name!r}: a config needs the weights, and {self.baseline.model().name} is not from "
                 "load_model; give arms={NAME: MODEL}, each with its own change made"
             )
-        settings = on_layers_of(source, self.task.suited(settings))
+        settings = self.task.suited(settings)
         return VPSArm(name=name, source=source, base=self.loaded, settings=settings, refine=refine)

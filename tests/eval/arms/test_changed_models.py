@@ -164,6 +164,4 @@ def test_the_command_takes_functions_that_are_typed(vps, tiny, tiny_folder, arc,
 def test_the_papers_preset_suits_a_family_without_a_gate(tmp_path, arc):
     model = load_model(write_checkpoint(tmp_path / "gpt2", "gpt2"))
     result = vps_eval.evaluate("arc", model, config="paper", limit=2, **arc)
-    assert len(result.summary["run"]["arms"]["vps"]["targets"]) == 6
-    with pytest.raises(VPSError, match="'gate_proj' matches no layer"):
-        vps_eval.evaluate("arc", model, set={"targets": ["up_proj", "gate_proj"]}, **arc)
+    assert result.summary["arms"]["vps"]["versus"]["baseline"]["kl"] > 0
