@@ -41,6 +41,9 @@ def main(
             "decode": lambda: rivals.decode(loaded, folder, rounds),
             "sweep": lambda: own.sweep(loaded, 1),
             "cloze": lambda: rivals.cloze(loaded, folder, questions[: 8 if large else 32], 1),
+            "cloze-bfloat16": lambda: rivals.cloze(
+                load_model(folder, dtype="bfloat16"), folder, questions[: 8 if large else 32], rounds
+            ),
             "scaling": lambda: own.scaling(folder, arc, scratch),
             "gsm8k": lambda: rivals.gsm8k(loaded, folder, load_questions("gsm8k", gsm8k)[:64]),
         }

@@ -1,8 +1,10 @@
 """This project with VPS, against transformers and lm-evaluation-harness without it."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,45 +21,42 @@ from vps_models import LanguageModel, generate, load_model
 from vps_models.engine import Engine
 
 
-def _torch_decode(model: Any, ids: list[int]) -> float:
+def _torch_decode(model: Any, ids: list[list[int]]) -> float:
     times: list[float] = []
 
     def note(_: Any, scores: Any) -> Any:
         times.append(time.perf_counter())
         return scores
 
-    model.generate(torch.tensor([ids]), max_new_tokens=12, do_sample=False, logits_processor=[note])
+    model.generate(torch.tensor(ids), max_new_tokens=12, do_sample=False, logits_processor=[note])
     return workloads.step_seconds(times)
 
 
 def decode(model: LanguageModel, folder: Path, rounds: int) -> Iterator[Row]:
     """One dtype at a time, so that a 1.5B model's four copies need not fit together."""
-    speeds: dict[str, dict[str, float]] = {"ours": {}, "theirs": {}}
+    speeds: dict[tuple[int, str], dict[str, float]] = defaultdict(dict)
     for dtype in ("float32", "bfloat16"):
         ours = model if dtype == model.dtype else load_model(folder, dtype=dtype)
         theirs = AutoModelForCausalLM.from_pretrained(folder, dtype=getattr(torch, dtype))
-        runs = {
-            "ours": partial(workloads.decode, ours, ours.patch()),
-            "theirs": partial(_torch_decode, theirs, model.tokenizer.encode(workloads.OPENING)),
-        }
-        for side, timing in interleave(runs, 2 * rounds).items():
-            speeds[side][dtype] = 1 / timing.steady
+        for rows in (1, 16):
+            runs = {
+                "ours": partial(workloads.decode, ours, ours.patch(), rows),
+                "theirs": partial(_torch_decode, theirs, [model.tokenizer.encode(workloads.OPENING)] * rows),
+            }
+            for side, timing in interleave(runs, 2 * rounds).items():
+                speeds[rows, side][dtype] = rows / timing.steady
         del ours, theirs, runs
-    for name, choose in {
-        "float32": lambda by: by["float32"],
-        "best dtypes": lambda by: max(by.values()),
-    }.items():
-        fast, slow = choose(speeds["ours"]), choose(speeds["theirs"])
-        yield Row(
-            f"decode speed / transformers, {name}", fast / slow, f"{fast:.1f} against {slow:.1f} tokens/s"
-        )
+    for rows, name in product((1, 16), ("float32", "bfloat16", "best dtypes")):
+        fast, slow = (by.get(name, max(by.values())) for by in (speeds[rows, "ours"], speeds[rows, "theirs"]))
+        detail = f"{fast:.1f} against {slow:.1f} tokens/s"
+        yield Row(f"decode speed / transformers, batch {rows}, {name}", fast / slow, detail)
 
 
 def cloze(model: LanguageModel, folder: Path, questions: Sequence[Question], rounds: int) -> Iterator[Row]:
     from lm_eval.api.instance import Instance
     from lm_eval.models.huggingface import HFLM
 
-    harness = HFLM(str(folder), dtype="float32", device="cpu")
+    harness = HFLM(str(folder), dtype=model.dtype, device="cpu")
     pairs = [(prompt, text) for prompt, texts in workloads.cloze_items(model, questions) for text in texts]
     requests = [Instance("loglikelihood", {}, pair, i) for i, pair in enumerate(pairs)]
 
@@ -73,7 +72,7 @@ def cloze(model: LanguageModel, folder: Path, questions: Sequence[Question], rou
     }
     fast, slow = (timing.steady / len(questions) for timing in interleave(runs, rounds).values())
     detail = f"{fast:.2f} against {slow:.2f} s an item; {len(questions)} items; its best batch size is {best}"
-    yield Row("ARC cloze speed / lm-evaluation-harness", slow / fast, detail)
+    yield Row(f"ARC cloze speed / lm-evaluation-harness, {model.dtype}", slow / fast, detail)
 
 
 def gsm8k(model: LanguageModel, folder: Path, questions: Sequence[Question]) -> Iterator[Row]:

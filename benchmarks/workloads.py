@@ -44,16 +44,16 @@ def step_seconds(times: Sequence[float]) -> float:
     return statistics.median(later - earlier for earlier, later in itertools.pairwise(times))
 
 
-def decode(model: LanguageModel, vps: Patched | None) -> float:
-    """The seconds that a token takes at batch 1."""
+def decode(model: LanguageModel, vps: Patched | None, rows: int = 1) -> float:
+    """The seconds that a step takes."""
     times: list[float] = []
     generate(
         model,
-        [OPENING],
+        [OPENING] * rows,
         vps,
         max_new_tokens=12,
         chat=False,
-        on_progress=lambda *_: times.append(time.perf_counter()),
+        on_progress=lambda row, _: None if row else times.append(time.perf_counter()),
     )
     return step_seconds(times)
 
