@@ -46,9 +46,7 @@ class Scorer:
         requests: Sequence[Request],
         batch_size: int | None = None,
         against: LanguageModel | None = None,
-        kl: bool = False,
     ) -> None:
-        against = model if kl else against
         self._model, self._network, self._batch_size = model, network, batch_size
         self._plain = None if against is None else assemble(against, None)
         shares = network.stats in (None, "token") and not (against or network.problems)

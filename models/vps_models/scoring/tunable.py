@@ -12,7 +12,7 @@ from vps_models.changes.change import After, Scale
 from vps_models.model import LanguageModel
 from vps_models.runtime.backward import tuned_hidden_states
 from vps_models.runtime.memory import products_fit
-from vps_models.runtime.network import Network, Plain, assemble
+from vps_models.runtime.network import Plain, assemble
 from vps_models.runtime.shapes import rows_for
 from vps_models.scoring.packing import pack
 from vps_models.scoring.planning import Group, plan, plan_by_length
@@ -56,11 +56,6 @@ class Tunable:
         prefixes = (f"layers_{i}/" for i in range(len(self._network.blocks)))
         return [(inside(gains, prefix), inside(scales, prefix)) for prefix in prefixes]
 
-    def network(self, gains: Numbers, scales: Numbers) -> Network:
-        """For scoring without a gradient."""
-        blocks = map(_tuned, self._network.blocks, self._by_block(gains, scales))
-        return dataclasses.replace(self._network, blocks=tuple(blocks))
-
     def read(
         self,
         gains: Numbers,
@@ -70,7 +65,8 @@ class Tunable:
         batch_size: int | None,
     ) -> list[list[float]]:
         """The log-probabilities of the requests at `indices`, without a gradient."""
-        scorer = Scorer(self._model, self.network(gains, scales), requests, batch_size)
+        blocks = tuple(map(_tuned, self._network.blocks, self._by_block(gains, scales)))
+        scorer = Scorer(self._model, dataclasses.replace(self._network, blocks=blocks), requests, batch_size)
         found: dict[int, list[float]] = {}
         for group in scorer.groups(indices):
             found |= zip(group.indices, scorer.read(group).logprobs.tolist(), strict=True)
