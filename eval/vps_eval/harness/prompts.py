@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 
 from vps_jax import VPSError
-from vps_models.integration import Tokenizer
+from vps_models.engine import Tokenizer
 
 
 class Prompts:
