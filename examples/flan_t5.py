@@ -176,6 +176,7 @@ def load(name: str | Path) -> "FlanT5":
         T5(Sizes(*(config[field] for field in Sizes._fields))),
         {"params": traverse_util.unflatten_dict(params, sep="/")},
         Tokenizer.from_file(str(folder / "tokenizer.json")),
+        Path(name).absolute().name,
     )
 
 
@@ -206,6 +207,7 @@ class FlanT5:
     module: T5
     variables: Any
     tokenizer: Tokenizer
+    name: str
     config: VPSConfig | None = None
     batch_size: int = 16
 
@@ -216,10 +218,10 @@ class FlanT5:
     def uses_vps(self) -> bool:
         return self.config is not None
 
-    def control(self, kind: str) -> "FlanT5":
+    def control(self, kind: str) -> "FlanT5 | None":
         """VPS on `random` features with a change of the same size, or with its change `reversed`."""
         if self.config is None:
-            raise VPSError("only a patched model has controls")
+            return None
         changes: dict[str, Any] = {
             "random": {"random_control": True},
             "reversed": {"gain": -self.config.gain},

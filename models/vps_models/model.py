@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
@@ -117,22 +117,18 @@ class LanguageModel:
         return activations(self, texts, names)
 
     def control(self, kind: str, baseline: "LanguageModel", seed: int = 0) -> "LanguageModel | None":
-        """This model with each change since `baseline` replaced by its control, or None if it has no such changes.
+        """This model with the changes since `baseline` replaced by their control, or None if it has no such changes.
 
-        Of the difference that a change makes to an output or a weight, `reversed` applies the opposite, and
+        Of the difference that they make together to an output or a weight, `reversed` applies the opposite, and
         `random` a permutation of its features.
         """
         if kind not in _CONTROLS:
             raise VPSError(f"the control is {kind!r}; {suggestion(str(kind), _CONTROLS)}")
         if not (further := self._since(baseline)):
             return None
-        real = control = self._holding(self.changes[: -len(further)])
-        widths = making.module_widths(self.architecture)
-        for change in further:
-            weights = (real._params, control._params) if change.weights else ({}, {})
-            control = control._with(change.control(seed if kind == "random" else None, widths, *weights))
-            real = real._with(change)
-        return control
+        before, change = self._holding(self.changes[: -len(further)]), reduce(Change.then, further)
+        widths, weights = making.module_widths(self.architecture), before._params if change.weights else {}
+        return before._with(change.control(seed if kind == "random" else None, widths, weights))
 
     def patch(self, config: VPSConfig | None = None) -> Patched:
         """The decoder with VPS, to call on token ids or to pass as `vps` to `score` and `generate`.

@@ -162,7 +162,8 @@ def test_grad_and_vmap_reach_bound_arrays(tiny):
 def test_in_bfloat16_and_on_a_mesh(tiny, tiny_folder, placed):
     def changed(model):
         row = weight(model, "embed_tokens/embedding")[3]
-        return steered(steered(model), row).edited({KERNEL: np.asarray(weight(tiny))[::-1]})
+        pinned = jax.device_put(V, jax.devices()[0])
+        return steered(steered(model, pinned), row).edited({KERNEL: np.asarray(weight(tiny))[::-1]})
 
     model = load_model(tiny_folder, **placed)
     for own in changed, lambda model: changed(model).control("random", model):
@@ -239,7 +240,15 @@ def test_a_fingerprint_covers_every_change_and_their_order(tiny):
     assert tiny.hooked({"layers_0": lambda x, y: jax.pure_callback(np.sin, y, y)}).fingerprint is None
 
 
-@pytest.mark.parametrize("change", [lambda m: steered(m, name=DOWN), lambda m: m.scaled({DOWN: 1.5})])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda m: steered(m, name=DOWN),
+        lambda m: m.scaled({DOWN: 1.5}),
+        lambda m: m.scaled({DOWN: 2}).scaled({DOWN: 3}),
+        lambda m: steered(m, name=DOWN).scaled({DOWN: 3}),
+    ],
+)
 def test_the_controls_of_a_change_to_an_output(tiny, change):
     baseline = tiny.scaled({DOWN: 2})
     model = change(baseline)

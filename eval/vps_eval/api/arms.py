@@ -75,7 +75,11 @@ class Wanted:
             isinstance(value, VPSConfig | Result | Settings | str | None) or hasattr(value, "__fspath__")
         ):
             raise VPSError(f"arm {name!r} is a {type(value).__name__}; give {_KINDS}")
-        return settings_of(value, self.set)
+        try:
+            return settings_of(value, self.set)
+        except VPSError as error:
+            hint = " (give another checkpoint as load_model's result)" * ("no such file" in str(error))
+            raise VPSError(f"arm {name!r}: {error}{hint}") from None
 
     def _arm(self, experiment: Experiment, name: str, value: Any) -> Arm:
         guide = guide_of(self.refine)
@@ -87,7 +91,12 @@ class Wanted:
         if guide:
             raise VPSError(f"arm {name!r} has no VPS, which is what --refine adjusts; leave one of them out")
         if isinstance(value, LanguageModel):
-            return ModelArm(name=name, source=value, base=experiment.loaded)
+            if not (arm := ModelArm(name=name, source=value, base=experiment.loaded)).identity():
+                warnings.warn(
+                    f"arm {name!r} is the baseline's model, unchanged; hooked, edited and scaled return a new one",
+                    stacklevel=2,
+                )
+            return arm
         return OutsideArm(name=name, source=value, base=experiment.baseline.source)
 
 

@@ -76,7 +76,7 @@ def with_controls(treatments: Sequence[Arm], seed: int, begun: Json) -> list[Arm
     arms, stored = [], begun.get("arms", {})
     for arm in treatments:
         controls = [own.as_control(kind, arm, treatments) for kind, own in arm.controls(seed).items()]
-        reason = "which is no change to the baseline's model"
+        reason = "since controls need a hook, an edit, a scale or VPS on the baseline's model"
         # Earlier releases gave plain scales no controls.
         if controls and "scales" in stored.get(arm.name, {}) and controls[0].name not in stored:
             controls, reason = [], "whose run began without them"

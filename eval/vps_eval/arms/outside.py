@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vps_eval.arms.arm import CONTROLS, Arm
+from vps_eval.settings.code_digest import code_on_disk
 from vps_eval.statistics.summary import ArmInfo
 from vps_eval.storage.run_format import Json
 from vps_jax import VPSError
@@ -45,11 +46,14 @@ class Outside(Model):
             raise VPSError(f"{source.__name__} is a class; give an object of it")
         self.source, name = source, getattr(source, "name", None)
         self.name = name if isinstance(name, str) else type(source).__name__
+        self.uses_vps = getattr(source, "uses_vps", False) is True
 
     def identity(self) -> Json:
         if not isinstance(fingerprint := getattr(self.source, "fingerprint", None), str | None):
             raise VPSError(f"{self.name}.fingerprint is a {type(fingerprint).__name__}; make it a string")
-        return {"fingerprint": fingerprint or None}
+        return {"fingerprint": fingerprint or None} | (
+            {"vps_code": code_on_disk().method} if self.uses_vps else {}
+        )
 
     def score(self, choices: Sequence[Choice], batch_size: int | None) -> Plan:
         method = self._method("score", "items")
@@ -111,29 +115,36 @@ class Outside(Model):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class OutsideArm(Arm):
-    """`source` may say that it `uses_vps`, and may give its own `control(kind)`."""
+    """`source` may have a `name`, say that it `uses_vps`, and give its own `control(kind)`.
+
+    `kind` tells such a control from its arm, whose fingerprint it may have kept.
+    """
+
+    kind: str | None = None
 
     def model(self) -> Outside:
         return Outside(self.source)
 
     def _changes(self) -> tuple[str, ...]:
-        name = self.model().name
-        alike = type(self.source) is type(self.base) and name == Outside(self.base).name
-        return () if self.source is self.base or (alike and self._uses_vps) else (f"the model {name}",)
-
-    @property
-    def _uses_vps(self) -> bool:
-        return self.source is not self.base and getattr(self.source, "uses_vps", False) is True
+        """None if it is the baseline, or by its class and its `name` the baseline with VPS added."""
+        own, base = self.model(), Outside(self.base)
+        alike = type(self.source) is type(self.base) and own.name == getattr(self.base, "name", None)
+        known = self.source is self.base or (alike and own.uses_vps and not base.uses_vps)
+        return () if known else (f"the model {own.name}",)
 
     def identity(self) -> Json:
         if self.source is self.base:
             return {}
-        return {"model": self.model().identity(), "changes": list(self._changes())}
+        model = self.model().identity() | ({"control": self.kind} if self.kind else {})
+        return {"model": model, "changes": list(self._changes())}
 
     def controls(self, seed: int) -> Mapping[str, Arm]:
         control = getattr(self.source, "control", None)
         sources = {kind: control(kind) for kind in CONTROLS} if callable(control) else {}
-        return {k: dataclasses.replace(self, source=own) for k, own in sources.items() if own is not None}
+        return {
+            k: dataclasses.replace(self, source=own, kind=k) for k, own in sources.items() if own is not None
+        }
 
     def info(self, seen: int = 0) -> ArmInfo:
-        return dataclasses.replace(super().info(), uses_vps=self._uses_vps, changes=self._changes())
+        uses_vps = self.source is not self.base and self.model().uses_vps
+        return dataclasses.replace(super().info(), uses_vps=uses_vps, changes=self._changes())

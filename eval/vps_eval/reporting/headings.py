@@ -65,6 +65,8 @@ def _treatment(summary: Summary, name: str) -> str:
     if not with_vps:
         return listed(list(changes.values())) or "no change"
     others = f"{changes.pop('changes')}, and " if "changes" in changes else ""
+    if "builder" not in settings_of(summary, name):  # a model that the project can't load has its own
+        return f"{others}VPS"
     return f"{others}VPS with {listed(list(changes.values())) or 'the default settings'}"
 
 
@@ -74,6 +76,8 @@ def tried_on(summary: Summary) -> str:
         return f"{counted(summary)} in common. {_differences(compared['differences'])}"
     run = run_facts(summary)
     model, data = ((run.get(key) or {}).get("name") for key in ("model", "data"))
+    if changes := (run.get("model") or {}).get("changes"):
+        model = f"{model} with {changes}"
     shots = (run.get("shots") or {}).get("items")
     parts = (
         f"{model} on " * bool(model) + counted(summary) + f" of {data}" * bool(data),

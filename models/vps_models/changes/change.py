@@ -47,9 +47,6 @@ class Control:
         return y + _misplaced(self.step(x, y, bias) - y, self.order)
 
 
-Step = Hook | Scale | Control
-
-
 def _misplaced(difference: Array, order: Array | None) -> Array:
     return -difference if order is None else difference[..., order]
 
@@ -71,6 +68,11 @@ class After:
 
     steps: tuple[Any, ...] = ()
 
+    @property
+    def digest(self) -> str | None:
+        digests = [step.digest for step in self.steps]
+        return digest_of(str(digests), []) if all(digests) else None
+
     def __call__(self, x: Array, y: Array, bias: Any) -> Array:
         wide = y.astype(jnp.float32)
         for step in self.steps:
@@ -84,6 +86,9 @@ class After:
         if self.steps and isinstance(last := self.steps[-1], Scale):
             return After((*self.steps[:-1], Scale(last.factor * step.factor)))
         return After((*self.steps, Scale(jnp.float32(step.factor))))
+
+
+Step = Hook | Scale | Control | After
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -118,14 +123,25 @@ class Change:
             params[f"{name}/{AFTER}"] = params.get(f"{name}/{AFTER}", After()).then(step)
         return params
 
-    def control(
-        self, seed: int | None, widths: Mapping[str, tuple[int, int]], before: Params, onto: Params
-    ) -> "Change":
-        """Random with a seed, else reversed. The difference from the weights `before` is added to those of `onto`."""
+    def then(self, later: "Change") -> "Change":
+        """Both as one change."""
+        steps = {**self.steps, **later.steps}
+        for name in self.steps.keys() & later.steps.keys():
+            first, second = self.steps[name], later.steps[name]
+            if isinstance(first, Scale) and isinstance(second, Scale):
+                steps[name] = Scale(first.factor * second.factor)
+            else:
+                steps[name] = After((first, second))
+        return Change(
+            self.kind if self.kind == later.kind else "change to", {**self.weights, **later.weights}, steps
+        )
+
+    def control(self, seed: int | None, widths: Mapping[str, tuple[int, int]], before: Params) -> "Change":
+        """Random with a seed, else reversed. `before` has the weights that it replaces."""
         weights = {}
         for path, new in self.weights.items():
             difference = _misplaced(new.astype(jnp.float32) - before[path], _order(seed, new.shape[-1]))
-            weights[path] = (onto[path] + difference).astype(new.dtype)
+            weights[path] = (before[path] + difference).astype(new.dtype)
         steps: dict[str, Step] = {
             name: Scale(2 - step.factor)
             if isinstance(step, Scale) and seed is None

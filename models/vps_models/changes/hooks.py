@@ -35,7 +35,13 @@ def digest_of(text: str, arrays: Iterable[Any]) -> str | None:
 
 
 def own_copy(array: Any, dtype: Any = None) -> Array:
-    """A JAX array that shares no memory with a NumPy array, which its owner may mutate."""
+    """A JAX array that shares no memory with a NumPy array, which its owner may mutate, and that can join a mesh."""
+    if (
+        not isinstance(array, jax.core.Tracer)
+        and getattr(array, "committed", False)
+        and len(array.devices()) == 1
+    ):
+        array = jax.device_get(array)
     with jax.ensure_compile_time_eval():
         return jnp.asarray(array if isinstance(array, jax.Array | float) else np.array(array), dtype)
 

@@ -75,6 +75,12 @@ def test_a_changed_model_can_be_the_baseline(tiny, arc):
     result = vps_eval.evaluate("arc", base, {"steer": steered(base)}, controls=True, **arc)
     np.testing.assert_allclose(logprobs(result, "baseline"), direct(base, arc), atol=1e-3)
     np.testing.assert_allclose(logprobs(result, "reversed"), direct(steered(base, -1.0), arc), atol=1e-3)
+    assert f"tiny-qwen2 with edit of {UP}/kernel on 12 items" in " ".join(repr(result).split())
+
+
+def test_an_arm_that_drops_its_change_is_pointed_out(tiny, arc):
+    with pytest.warns(UserWarning, match="'mine' is the baseline's model, unchanged"):
+        vps_eval.evaluate("arc", tiny, arm={"mine": lambda model: steered(model) and model}, **arc)
 
 
 def test_replies_and_perplexities_are_the_arms_own(tiny, tmp_path):
@@ -119,6 +125,7 @@ def test_hand_set_scales_without_vps_are_neither_vps_nor_fitted(tiny, arc):
         (steered, {"refine": "self"}, "has no VPS"),
         (lambda model: jnp.zeros(3), {}, "give a VPSConfig"),
         (lambda model: None, {}, "returned nothing"),
+        (lambda model: "org/other-model", {}, "arm 'mine': .*load_model"),
     ],
 )
 def test_a_bad_arm_is_refused_before_anything_is_written(tiny, arc, tmp_path, make, keywords, message):

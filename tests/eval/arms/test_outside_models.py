@@ -6,6 +6,7 @@ import pytest
 
 import vps_eval
 from cli_cases import write_arc, write_gsm8k, write_lines
+from vps_eval.arms import outside
 from vps_eval.data import load_questions
 from vps_jax import VPSConfig, VPSError
 
@@ -157,3 +158,50 @@ def test_a_wrong_return_value_is_refused_before_the_run_starts(data, tmp_path, r
 def test_what_it_cannot_do_is_refused(data, call, message):
     with pytest.raises(VPSError, match=message):
         call(data)
+
+
+@dataclasses.dataclass
+class Sharpened(Oracle):
+    name: str | None = "small"
+    uses_vps: bool = True
+
+
+@pytest.mark.parametrize(
+    ("base", "arm", "credited"),
+    [
+        ({"uses_vps": False}, {}, True),
+        ({"uses_vps": False}, {"name": "large"}, False),
+        ({"uses_vps": False, "name": None}, {"name": None}, False),
+        ({}, {}, False),
+    ],
+)
+def test_vps_is_credited_only_over_the_same_model_without_it(data, base, arm, credited):
+    result = vps_eval.evaluate(
+        "arc", Sharpened({}, **base), {"a": Sharpened(answers(data), **arm)}, data=data
+    )
+    assert result.summary["outcome"] == "helps" and ("VPS helps" in result.verdict) == credited
+    assert "default settings" not in repr(result)
+
+
+def test_records_with_vps_are_not_reused_once_the_method_has_changed(data, tmp_path, monkeypatch):
+    def run(out, **more):
+        plain, arm = Oracle({}, "plain"), Sharpened({}, "sharp")
+        vps_eval.evaluate("arc", plain, {"a": arm}, data=data, out=tmp_path / out, **more)
+        return bool(plain.calls), bool(arm.calls)
+
+    assert run("a") == (True, True) and run("b", reuse=tmp_path / "a") == (False, False)
+    edited = outside.code_on_disk()._replace(method="edited")
+    monkeypatch.setattr(outside, "code_on_disk", lambda: edited)
+    assert run("c", reuse=tmp_path / "a") == (False, True)
+
+
+def test_a_control_that_keeps_its_arms_fingerprint_is_not_given_the_arms_records(data, tmp_path):
+    class Controlled(Oracle):
+        def control(self, kind):
+            return dataclasses.replace(self, knows={})
+
+    common = {"model": Oracle({}, "plain"), "arms": {"wise": Controlled(answers(data), "one")}, "data": data}
+    vps_eval.evaluate("arc", **common, out=tmp_path / "a")
+    result = vps_eval.evaluate("arc", **common, controls=True, reuse=tmp_path / "a")
+    plain, wise, *controls = result.table()["correct"].to_pylist()
+    assert controls == [plain, plain] and wise > plain
