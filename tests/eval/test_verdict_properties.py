@@ -152,3 +152,17 @@ def test_no_item_that_chose_or_fitted_an_arm_counts_toward_its_verdict(tiny, tmp
         assert entry["n"] == unseen >= max([test["n"] for test in entry["versus"].values()], default=0), arm
     seen = vps_eval.evaluate(name, tiny, config=swept, data=first, **asked).summary["arms"]["vps"]
     assert seen["seen"] and "chosen on 6 of these 6" in seen["notes"][0]
+
+
+def test_what_shaped_an_arm_is_remembered_through_examples_and_files(tiny, tmp_path):
+    parts = [write_arc(tmp_path / f"{seed}.jsonl", 4, seed) for seed in range(5)]
+    shots, chose, first, second, unseen = parts
+    (everything := tmp_path / "all.jsonl").write_text("".join(part.read_text() for part in parts))
+    how = {"data": chose, "report_data": unseen, "shots": 4, "shots_data": shots}
+    config = vps_eval.sweep("arc", tiny, {"tau": [1, 2]}, config=LIGHT, batch_size=4, **how)
+    for data in (first, second):
+        out = tmp_path / data.stem
+        vps_eval.calibrate("arc", tiny, config=config, data=data, epochs=1, batch_size=4, out=out)
+        config = out / "calibration.toml"
+    found = vps_eval.evaluate("arc", tiny, config=config, data=everything, batch_size=4).summary
+    assert found["left_out"] == [f"s{seed}q{i}" for seed in range(4) for i in range(4)]

@@ -94,7 +94,7 @@ def record_of(
     """`more` has the marks of whatever the fit sees beside its items."""
     task, model = experiment.task, experiment.loaded
     assert model is not None
-    seen = " ".join(sorted(task.marks(task.questions).union(settings.chosen_on, more)))
+    seen = " ".join(sorted(task.marks(task.questions).union(settings.seen, more)))
     functions = {key: own.describe() for key, own in settings.functions().items()}
     fingerprint = model.fingerprint or model.checkpoint.fingerprint
     return Calibration(model.checkpoint.name, fingerprint, task.style, exponent, temperature, seen, functions)

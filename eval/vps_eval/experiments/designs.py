@@ -75,7 +75,7 @@ def sweep(
     task, plain, points = experiment.task, experiment.baseline, grid.product()
     arms = variants([experiment.arm(n, settings.overridden(c, "--grid")) for n, c in points.items()], None)
     selection, held_out = range(split), range(split, len(task.questions))
-    marks = frozenset(task.marks(task.questions[:split]))
+    marks = frozenset(task.marks([*task.questions[:split], *task.shots]))
     if task.recognise(marks) >= {question.id for question in task.questions[split:]}:
         raise VPSError(
             "every item of the report split is in the selection split too; give other --report-data"

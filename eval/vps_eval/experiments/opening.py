@@ -37,7 +37,8 @@ def open_run(
     task, storage, arms = experiment.task, experiment.storage, [experiment.baseline, *arms]
     models = {arm.name: arm.model() for arm in (*arms, *unplanned)}
     plans = {arm: task.ask(models[arm.name]) for arm in arms if arm.same_as is None}
-    identity, info = _header(experiment, data_name, [*arms, *unplanned], design)
+    own = {arm.name: arm.identity() | task.put_to(models[arm.name]) for arm in (*arms, *unplanned)}
+    identity, info = _header(experiment, data_name, own, design)
     if len(set(hosts.gather(repr((identity, CODE))))) > 1:
         raise VPSError(
             "the hosts were given different models, data, settings or code; start them with one command"
@@ -72,7 +73,7 @@ def open_run(
             yield Runner(task, plans, folder, identity, info, earlier)
 
 
-def _header(experiment: Experiment, data_name: str, arms: Sequence[Arm], design: Json) -> tuple[Json, Json]:
+def _header(experiment: Experiment, data_name: str, arms: Json, design: Json) -> tuple[Json, Json]:
     """The run's identity, and the account of how it was started."""
     task = experiment.task
     model, batch_size = task.setup.model, task.prompting.batch_size
@@ -81,10 +82,10 @@ def _header(experiment: Experiment, data_name: str, arms: Sequence[Arm], design:
         **task.identity(),
         "model": model.identity(),
         "data": {"items": len(task.questions), "fingerprint": fingerprint(task.questions)},
-        "arms": {arm.name: arm.identity() for arm in arms},
+        "arms": arms,
         **design,
     }
-    if any(own.get("stats") == "batch" for own in identity["arms"].values()):
+    if any(own.get("stats") == "batch" for own in arms.values()):
         identity["batch_size"] = batch_size  # otherwise it may be lowered after running out of memory
     info = {
         "argv": command_line.get(),

@@ -8,14 +8,14 @@ from typing import Any
 
 from vps_eval.data import Question
 from vps_eval.settings.code_digest import Code
-from vps_eval.storage.run_format import HEADER, Json, Record, code_digests, is_known, read_run
+from vps_eval.storage.run_format import HEADER, Json, Record, code_digests, is_known, model_of, read_run
 from vps_jax import VPSError
 
 _OTHER_DECODER = (
     "{} was computed by other code for the decoder or the prompts, so nothing is copied from there"
 )
 _OTHER_METHOD = (
-    "the code of vps_jax differs from the code that ran {}, so no arm with VPS is copied from there"
+    "the code of vps_jax differs from the code that ran {}, so no arm that may use it is copied from there"
 )
 
 
@@ -46,7 +46,7 @@ def reusable(
         elif all(run.identity.get(key) == identity.get(key) for key in keys):
             same_items = {question.id for question in run.questions if question in asked}
             shared = list(_same_arms(identity, run.identity))
-            plain = [(name, earlier) for name, earlier in shared if "builder" not in identity["arms"][name]]
+            plain = [(name, earlier) for name, earlier in shared if not _may_run_vps(identity, name)]
             if plain != shared and any(old.method != code.method for old in codes):
                 outdated.setdefault(_OTHER_METHOD, []).append(str(folder))
                 shared = plain
@@ -66,6 +66,11 @@ def reusable(
     elif not (found or outdated):
         warnings.warn(f"--reuse {source}: no run there has this model, task and items", stacklevel=2)
     return found
+
+
+def _may_run_vps(identity: Json, arm: str) -> bool:
+    """A model that the project has not loaded has no dtype, and its owner may have patched it."""
+    return "builder" in identity["arms"][arm] or "dtype" not in model_of(identity, arm)
 
 
 def _same_arms(new: Json, old: Json) -> Iterator[tuple[str, str]]:

@@ -129,9 +129,13 @@ def code_digests(info: Json) -> list[str]:
     return [str(digest) for digest in (digests if isinstance(digests, list) else [digests])]
 
 
+def model_of(identity: Json, arm: str) -> Json:
+    """An arm without a model of its own has the baseline's."""
+    return dict(identity["arms"][arm].get("model", identity["model"]))
+
+
 def is_known(identity: Json, arm: str) -> bool:
-    """Whether an arm's model has a fingerprint. An arm without a model of its own has the baseline's."""
-    return identity["arms"][arm].get("model", identity["model"]).get("fingerprint") is not None
+    return model_of(identity, arm).get("fingerprint") is not None
 
 
 def grader_of(info: Json) -> int:

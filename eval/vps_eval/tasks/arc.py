@@ -33,7 +33,6 @@ class ARC(Task):
             warnings.warn("the flags for decoding have no effect: arc is scored, not generated", stacklevel=2)
         self.style, self.chat = self.prompting.style or "cloze", bool(self.prompting.chat)
         self.metrics = (ACC_NORM, RAW_ACC) if self.style == "cloze" else (ACC,)
-        self.shots: tuple[Question, ...] = ()
 
     def take(self, questions: Sequence[Question]) -> Self:
         super().take(questions)

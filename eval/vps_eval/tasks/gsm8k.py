@@ -73,6 +73,10 @@ class GSM8K(Task):
             **({"formulas": True} if self.formulas else {}),
         }
 
+    def put_to(self, model: Model) -> Json:
+        switch = model.thinking(self.chat, self.prompting.wish_to_think).switch
+        return {} if switch in (None, self._how.think) else {"think": switch}
+
     def introduction(self) -> str:
         thinks = f"\nThe model thinks first, and a reply may have {self._how.limit} tokens"
         return super().introduction() + thinks * self._thinking.active
@@ -153,7 +157,10 @@ class Solutions(GSM8K):
         return self
 
     def identity(self) -> Json:
-        return {"task": self.name, "chat": self.chat, "scored": "solutions"}
+        facts = {"task": self.name, "chat": self.chat, "scored": "solutions"}
+        # The second release did not note it, and its fits must still match.
+        noted = self.formulas and (not self.setup.begun or "formulas" in self.setup.begun)
+        return facts | ({"formulas": True} if noted else {})
 
     def introduction(self) -> str:
         return Task.introduction(self)

@@ -75,6 +75,7 @@ class Task(ABC):
     def __init__(self, setup: Setup) -> None:
         self.setup, self.prompting = setup, setup.prompting
         self.questions: Sequence[Question] = ()
+        self.shots: Sequence[Question] = ()
         for flag in ("style", "window"):
             if getattr(self.prompting, flag) and flag not in self.flags:
                 raise VPSError(f"--{flag} is not for the task {self.name}; leave it out")
@@ -103,6 +104,10 @@ class Task(ABC):
     def identity(self) -> Json:
         """What the records depend on, beside the items and the model."""
         return {"task": self.name}
+
+    def put_to(self, model: Model) -> Json:
+        """What `identity` lacks for an arm's model, which may heed a flag that the baseline ignores."""
+        return {}
 
     def introduction(self) -> str:
         """Shows how the user's data was read."""

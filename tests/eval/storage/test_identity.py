@@ -2,13 +2,14 @@
 
 import json
 import shutil
+from functools import partial
 
 import pytest
 from safetensors.numpy import load_file, save_file
 
 import vps_eval
-from cli_cases import copied, mark, records, summary, write_arc, write_lines
-from tiny_checkpoints import write_checkpoint
+from cli_cases import copied, mark, records, summary, write_arc, write_gsm8k, write_lines
+from tiny_checkpoints import CHAT_TEMPLATE, edit_json, write_checkpoint
 from vps_eval.experiments import opening, runner
 from vps_eval.settings import code_digest as code
 from vps_jax import VPSConfig, VPSError
@@ -113,3 +114,41 @@ def test_an_assignment_into_the_variables_reaches_every_arm_and_the_identity(run
     assert compared.flips().num_rows and "model.fingerprint" in str(
         compared.summary["compared"]["differences"]
     )
+
+
+def test_edited_vps_reuses_nothing_of_a_model_that_may_have_been_patched_elsewhere(
+    run, tmp_path, monkeypatch
+):
+    class Outside:
+        fingerprint = "its weights and its config"
+
+        def score(self, items):
+            return [[-1.0] * len(texts) for _, texts in items]
+
+    mark(run("old", arms={"outside": Outside()}).path)
+    as_if(monkeypatch, runner.CODE._replace(method="edited"))
+    with pytest.warns(UserWarning, match="copied from there"):
+        assert copied(run("new", arms={"outside": Outside()}, reuse=tmp_path / "old").path) == {"baseline": 8}
+
+
+def test_no_think_is_part_of_an_arm_that_alone_can_think(tiny, tmp_path):
+    folder = write_checkpoint(tmp_path / "thinker")
+    switch = "{% if enable_thinking is false %}{{ '<think>\\n\\n</think>\\n\\n' }}{% endif %}"
+    edit_json(folder / "tokenizer_config.json", chat_template=CHAT_TEMPLATE + switch)
+    how = {"data": write_gsm8k(tmp_path / "g.jsonl"), "max_new_tokens": 6}
+    run = partial(vps_eval.evaluate, "gsm8k", tiny, {"thinker": load_model(folder)}, **how)
+    mark(old := run(out=tmp_path / "old").path)
+    with pytest.raises(VPSError, match="think was unset and is now false"):
+        run(out=old, no_think=True)
+    assert copied(run(out=tmp_path / "new", reuse=old, no_think=True).path) == {"baseline": 3}
+
+
+def test_solutions_in_a_box_are_not_those_without(tiny, tmp_path):
+    lines = write_gsm8k(tmp_path / "g.jsonl", 5).read_text()
+    (tmp_path / "g.jsonl").write_text(
+        lines + json.dumps({"question": "Twice x?", "answer": "Add.\n#### 2x+1"})
+    )
+    fit = partial(vps_eval.calibrate, "gsm8k", tiny, data=tmp_path / "g.jsonl", kind="scale", epochs=1)
+    mark(old := fit(limit=5, out=tmp_path / "old").path)
+    with pytest.warns(UserWarning, match="no run there"):
+        assert not copied(fit(out=tmp_path / "new", reuse=old).path)
