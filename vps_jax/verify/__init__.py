@@ -1,5 +1,6 @@
 """The paper's composite verifier (section 3.6), and the answer reader that grading shares with it."""
 
+from vps_jax.verify.extraction import boxed_answers
 from vps_jax.verify.gold import check_gold, final_answer
 from vps_jax.verify.reading import extract_answer
 from vps_jax.verify.turns import still_thinking
@@ -9,6 +10,7 @@ __all__ = [
     "GRADER_VERSION",
     "Verdict",
     "Verifier",
+    "boxed_answers",
     "check_gold",
     "extract_answer",
     "final_answer",

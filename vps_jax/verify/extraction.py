@@ -1,5 +1,6 @@
 """Finds where a reply gives its answer: at a marker such as \\boxed{}, or else in its conclusion."""
 
+import contextlib
 import itertools
 import re
 
@@ -24,7 +25,7 @@ _IS = r"(?: (?:to|for) [^\n.:]{1,80}?)?(?: is\b| would be\b| will be\b| should b
 _HASHES = re.compile(
     rf"(?<!#)#### ?(?=[ {BOLD}]?(?:[-+(\[.]{{0,2}}\d|\(?-?\\|[a-z]\b|[\w()]+\.?\Z))(?!\d+(?:st|nd|rd|th)\b|\d+: )"
 )
-_BOX = r"\\(?:boxed|fbox)\b ?"
+_BOX = r"\\(?:boxed|fbox)(?![a-zA-Z]) ?"
 _FINAL = re.compile(rf"(?P<box>{_BOX})|(?:final answer(?:{_IS}| ?\n)|<answer>){_GAP}", re.IGNORECASE)
 _STATED = re.compile(
     rf"(?:(?<!this )(?<!that )(?<!if the )(?<!whether the )(?<!t think the )\banswer{_IS}"
@@ -71,11 +72,9 @@ def answered_at(text: str) -> int | None:
     """The end of the first sentence in which an answer is marked."""
     markers = [m for p in (_HASHES, _FINAL, _STATED) for m in itertools.islice(p.finditer(text), MAX_TRIES)]
     for marker in sorted(markers, key=re.Match.start):
-        try:
+        with contextlib.suppress(UnreadableError):
             if not _at(marker):
                 continue
-        except UnreadableError:
-            pass
         end = SENTENCE_END.search(text, marker.end())
         return end.end() if end else len(text)
     return None
@@ -108,15 +107,18 @@ def _at(marker: re.Match[str]) -> Reading | None:
 
 def _group(text: str) -> tuple[str, str] | None:
     """The content of the braces that `text` opens with, and what follows them."""
-    depths = itertools.accumulate((char == "{") - (char == "}") for char in text)
-    end = next((at for at, depth in enumerate(depths) if depth == 0), 0)
-    return (" ".join(text[1:end].split()), text[end + 1 :]) if end else None
+    depth = 0
+    for brace in re.finditer(r"\\.|[{}]", text):
+        if not (depth := depth + (brace[0] == "{") - (brace[0] == "}")):
+            return text[1 : brace.start()].strip(), text[brace.end() :]
+    return None
 
 
-def last_box(text: str) -> str:
-    """What the last box that is not empty holds, as it is written."""
-    groups = (_group(text[box.end() :][:MAX_PASSAGE]) for box in re.finditer(_BOX, text))
-    return next((group[0] for group in reversed(list(groups)) if group and group[0]), "")
+def boxed_answers(text: str) -> list[str]:
+    """What each box holds, as it is written. A box that never closes holds nothing."""
+    rests = (text[box.end() : box.end() + MAX_PASSAGE] for box in re.finditer(rf"{_BOX}\s*", text))
+    groups = (_group(rest) if rest.startswith("{") else re.split(r"\.?(?:[$\s]|$)", rest) for rest in rests)
+    return [group[0] if group else "" for group in groups]
 
 
 def _boxed(before: str, rest: str) -> Reading | None:
@@ -125,9 +127,9 @@ def _boxed(before: str, rest: str) -> Reading | None:
     if not (group := _group(rest)):
         raise UnreadableError
     content, following = group
-    if not content.strip(". "):  # an echo of "put your answer in \boxed{}"
+    if not content.strip(". \n"):  # an echo of "put your answer in \boxed{}"
         return None
-    answer = whole(_with_earlier_boxes(before, content))
+    answer = whole(" ".join(_with_earlier_boxes(before, content).split()))
     if answer.value is None or answer.unit:
         return answer
     found = scan(f"{answer.text} {SENTENCE_END.split(following, maxsplit=1)[0][:60]}")[1]

@@ -8,7 +8,7 @@ from vps_jax.errors import VPSError
 from vps_jax.verify import worker
 from vps_jax.verify.answer import Answer, Reading, Structured
 from vps_jax.verify.comparison import matches
-from vps_jax.verify.extraction import MAX_PASSAGE, SENTENCE_END, last_box, marked
+from vps_jax.verify.extraction import MAX_PASSAGE, SENTENCE_END, boxed_answers, marked
 from vps_jax.verify.labels import is_text
 from vps_jax.verify.markup import BOLD
 from vps_jax.verify.parser import UnreadableError
@@ -36,7 +36,7 @@ def final_answer(solution: str) -> str | None:
     """
     if not marked(relevant(solution)):
         return None
-    answer, box = read(solution), last_box(solution)
+    answer, box = read(solution), next(filter(None, reversed(boxed_answers(solution))), "")
     if not box:
         return answer.text if answer else None
     if not re.search(r"\w", solution.replace(box, "").replace("boxed", "")):
@@ -48,7 +48,7 @@ def final_answer(solution: str) -> str | None:
 
 @functools.lru_cache(maxsize=256)
 def read_gold(gold: str) -> Reading:
-    box = last_box(gold) and final_answer(gold)
+    box = any(boxed_answers(gold)) and final_answer(gold)
     target = read(rf"\boxed{{{box}}}" if box else gold)
     if target is None or _loses_a_part(relevant(gold).rstrip(".")):
         raise VPSError(

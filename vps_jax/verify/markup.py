@@ -27,16 +27,8 @@ _CHARACTERS = str.maketrans(
     | dict.fromkeys("×·⋅∗", "*")
     | dict.fromkeys("÷⁄∕", "/")
     | dict.fromkeys("\u200b\ufeff`" + BOLD + PLACE + MATH, "")
-    | {
-        "—": "; ",
-        "→": "; ",
-        "⇒": "; ",
-        "º": "°",
-        "π": " pi ",
-        "√": " sqrt ",
-        "’": "'",
-        "\r": "\n",
-    }
+    | dict.fromkeys("—→⇒", "; ")
+    | {"º": "°", "π": " pi ", "√": " sqrt ", "’": "'", "\r": "\n"}
     | {glyph: " " + unicodedata.normalize("NFKC", glyph).replace("⁄", "/") for glyph in "½⅓⅔¼¾⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞"}
 )
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")

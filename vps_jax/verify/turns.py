@@ -49,20 +49,19 @@ def still_thinking(text: str) -> bool:
 
     If the chat template opened it, put `<think>` in front of the text.
     """
-    return "<think>" in _first_turn(text).rpartition("</think>")[2]
+    return "<think>" in _after_thinking(text)
 
 
 def spoken(text: str) -> str:
     """What the model's first turn says after its thinking; nothing if the thinking is unfinished."""
-    reply = _first_turn(text).rpartition("</think>")[2]
-    return "" if "<think>" in reply else reply
+    return "" if still_thinking(text) else _after_thinking(text)
 
 
-def _first_turn(text: str) -> str:
+def _after_thinking(text: str) -> str:
     parts = ["", *_TURN.split(text)]
     for opening, turn in zip(parts[::2], parts[1::2], strict=True):
         if turn.strip() and not _NOT_THE_MODEL.search(opening):
-            return turn
+            return turn.rpartition("</think>")[2]
     return ""
 
 

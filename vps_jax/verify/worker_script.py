@@ -8,15 +8,18 @@ import sys
 from collections import Counter
 from typing import Any
 
+try:
+    import math_verify
+    import sympy.physics.units  # `simplify` loads this, and loading it needs the real parser
+    from latex2sympy2_extended import NormalizationConfig, normalize_latex
+    from math_verify.parser import parse_latex_cached
+    from sympy.parsing import sympy_parser
+except ImportError as error:
+    print(" ".join(str(error).split()), flush=True)
+    raise
+
 
 def main(cpu_seconds: float, memory_bytes: int) -> None:
-    try:
-        import math_verify  # noqa: F401
-        import sympy.physics.units  # noqa: F401  `simplify` loads this, and loading it needs the real parser
-        from sympy.parsing import sympy_parser
-    except ImportError as error:
-        print(" ".join(str(error).split()), flush=True)
-        return
     sympy_parser.parse_expr = _numeral
     if sys.platform != "win32":
         import resource
@@ -34,8 +37,6 @@ def main(cpu_seconds: float, memory_bytes: int) -> None:
 
 def _numeral(text: str, *_: Any, **__: Any) -> Any:
     """Stands in for the `eval` behind `sympify`, through which math-verify reads its numerals."""
-    import sympy
-
     if re.fullmatch(r"-?\d+(?:/\d+)?", text):
         return sympy.Rational(text)
     if re.fullmatch(r"-?\d*\.?\d+(?:[eE][-+]?\d+)?", text):
@@ -45,17 +46,11 @@ def _numeral(text: str, *_: Any, **__: Any) -> Any:
 
 def _parse(latex: str) -> Any:
     """Goes past `math_verify.parse`, which falls back to a part of its input and drops a final t or m as a unit."""
-    from latex2sympy2_extended import NormalizationConfig, normalize_latex
-    from math_verify.parser import parse_latex_cached
-
     config = NormalizationConfig(basic_latex=True, units=False, malformed_operators=True, boxed="none")
     return parse_latex_cached(normalize_latex(latex, config))
 
 
 def _equal(answer_latex: str, gold_latex: str) -> bool:
-    import math_verify
-    import sympy
-
     try:
         answer, gold = _parse(answer_latex), _parse(gold_latex)
         if isinstance(gold, sympy.FiniteSet) and not answer.has(sympy.Eq):
@@ -78,8 +73,6 @@ def _equal(answer_latex: str, gold_latex: str) -> bool:
 
 def _in_order(items: Any, answer: Any) -> Any:
     """A list keeps its order against a tuple, and so does x = 1, y = 2 against values without names."""
-    import sympy
-
     written = getattr(items, "_unsorted_args", items.args)
     unknowns = {str(one.lhs).partition("_")[0] for one in written if isinstance(one, sympy.Eq)}
     if len(unknowns) > 1 or isinstance(answer, sympy.Tuple):
@@ -94,16 +87,12 @@ def _repeats(items: Any) -> dict[Any, int]:
 
 def _may_be_same(answer: Any, gold: Any) -> bool:
     """math-verify compares solutions, which makes any two equations that have none equal."""
-    import sympy
-
     ratio = sympy.simplify((answer.lhs - answer.rhs) / (gold.lhs - gold.rhs))
     return bool(ratio.is_number or sympy.solve(gold, gold.free_symbols))
 
 
 def _solutions(relation: Any, latex: str) -> Any:
     """The intervals that inequalities in one unknown describe, or None."""
-    import sympy
-
     if isinstance(relation, sympy.Eq) and isinstance(relation.rhs, sympy.Interval | sympy.Union):
         return relation.rhs if r"\in " in latex else None
     parts = relation.args if isinstance(relation, sympy.FiniteSet | sympy.And) else [relation]

@@ -95,14 +95,14 @@ def _from_field(row: Row, written: Any) -> tuple[list[str], list[str]]:
         value = split_lettered(written.strip()) or parse_cell(written.strip())
     if isinstance(value, dict):
         hub = row.nested(value)
-        if hub.has(("text",)):
+        if "text" in hub.fields:
             labels, texts = hub.get(("label",)) or [], hub.get(("text",))
         else:  # {"A": "ice", "B": "steam"}
             labels, texts = list(value), list(value.values())
     elif isinstance(value, list) and all(isinstance(choice, dict) for choice in value):
         each = [row.nested(choice) for choice in value]
         labels = [
-            choice.get(("label", "key")) for choice in each if choice.has(("label",)) or _paired(choice)
+            choice.get(("label", "key")) for choice in each if "label" in choice.fields or _paired(choice)
         ]
         texts = [choice.get(("text", "value")) for choice in each]
     else:

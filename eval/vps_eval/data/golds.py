@@ -1,14 +1,13 @@
 """Free gold answers: found in worked solutions, and read as a spreadsheet may have written them."""
 
 import re
-import warnings
 
 from vps_eval.data.cells import parse_cell
 from vps_eval.data.layout import PLAIN_ANSWER
 from vps_eval.data.row import Row, quoted
 from vps_eval.data.table import SHEET_ERROR
 from vps_jax import VPSError
-from vps_jax.verify import check_gold, extract_answer, final_answer
+from vps_jax.verify import boxed_answers, check_gold, extract_answer, final_answer
 
 # "2,5", "0,125" and "1.234,5", but not "1,080".
 _DECIMAL_COMMA = re.compile(r"[-−]?(\d+,(\d\d?|\d{4,})|(0|\d{4,}),\d+|\d{1,3}([. \xa0\u202f]\d{3})+,\d+)")
@@ -20,9 +19,6 @@ _ANY_SHEET_ERROR = re.compile(
     r"#[¡¿]?[^\W\d][\w/. ]*[!?！]|#\w/\w|#(NV|NB|DIV/0|SAKNAS|PUUTTUU|YOK|HIÁNYZIK|GETTING_DATA)|#{2,}|Err:\d{3}",
     re.IGNORECASE,
 )
-_BOX = re.compile(r"\\(?:boxed|fbox)(?![a-zA-Z])\s*")
-_BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
-_UNBRACED = re.compile(r"[^$\s]*")
 _PROSE = re.compile(r"[^\W\d]{2}\s+\S+\s+\S+\s+\S|\n|[。：]")
 _HEADING = re.compile(r"\s*[*\d]*[.)]? ?[A-Z][a-z]+.*\n\s*\S")  # Markdown's "#### Step 2", with text below
 _BOX_ALONE = re.compile(r"\$*(\w ?= ?)?\\boxed\{.*\}\$*( \S+)?")  # but for its unknown or its unit
@@ -84,24 +80,6 @@ def _readable(row: Row, gold: str) -> str:
     return gold
 
 
-def boxed_answers(solution: str) -> list[str]:
-    """What each box holds, with its LaTeX intact. A box that never closes holds nothing."""
-    answers, position = [], 0
-    while box := _BOX.search(solution, position):
-        if not solution.startswith("{", position := box.end()):  # "$\boxed 9$"
-            answers += [_UNBRACED.findall(solution, position, position + 100)[0].rstrip(".")]
-            continue
-        depth = 0
-        for brace in _BRACE.finditer(solution, position):
-            if not (depth := depth + (brace[0] == "{") - (brace[0] == "}")):
-                break
-        else:
-            return [*answers, ""]
-        answers.append(solution[position + 1 : brace.start()].strip())
-        position = brace.end()
-    return answers
-
-
 def _checked(row: Row, gold: str) -> str:
     if _ANY_SHEET_ERROR.fullmatch(gold):
         raise row.error(f"the answer is {SHEET_ERROR.format(quoted(gold))}")
@@ -125,9 +103,8 @@ def plain_gold(row: Row, gold: str) -> str:
         raise row.error(f"{quoted(gold)} may be a negative number; write it plainly, with any '-' in front")
     if row.delimiter == ";" and _EITHER_WAY.fullmatch(gold):
         # Semicolons come from the locales that swap the two marks.
-        warnings.warn(
-            f"{row.path}, {row.place}: {gold!r} is read as {gold.replace(',', '')}, with '.' as the decimal "
-            "mark and ',' between thousands; if that is wrong, rewrite it",
-            stacklevel=2,
+        row.warn(
+            f"{gold!r} is read as {gold.replace(',', '')}, with '.' as the decimal "
+            "mark and ',' between thousands; if that is wrong, rewrite it"
         )
     return plain_number(row, gold)

@@ -94,4 +94,4 @@ def _key(layout: Layout, row: Row) -> Key:
 
 def _is_one_or_zero(key: Key, layout: Layout) -> bool:
     """Yes or no about a passage, as SuperGLUE's copy of BoolQ writes it."""
-    return not key.choices.texts and key.written in ("0", "1") and key.row.has(layout.context)
+    return not key.choices.texts and key.written in ("0", "1") and bool(key.row.name(layout.context))

@@ -1,7 +1,6 @@
 """Which choice an answer key means. Whether numbers count from 0 or from 1 is decided once for a file."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -191,11 +190,7 @@ def _read_each(keys: list[Key], fits: bool) -> list[int]:
 
 
 def _warn(key: Key, how: str) -> None:
-    warnings.warn(
-        f"{key.row.path}, {key.row.place}: answers such as {quoted(key.written)} are read {how}; "
-        f"to say how they count, {_REMEDY}",
-        stacklevel=2,
-    )
+    key.row.warn(f"answers such as {quoted(key.written)} are read {how}; to say how they count, {_REMEDY}")
 
 
 def _only(key: Key, meant: set[int], how: str = "", remedy: str = "") -> int:

@@ -54,7 +54,7 @@ def without_totals(rows: Sequence[Row], main: Names) -> list[Row]:
         sums = row is rows[-1] and len(words) == 1 and label.casefold() in ("sum", "average", "mean")
         is_answer = cells[-1] == label and any(cells[:-1])  # a label stands before its figures
         if row.delimiter and (sums or _TOTAL.fullmatch(label)) and words.count(label) == 1 and not is_answer:
-            warnings.warn(f"{row.path}, {row.place}: skipped, as it is a row of totals", stacklevel=2)
+            row.warn("skipped, as it is a row of totals")
         else:
             kept.append(row)
     return kept

@@ -1,7 +1,6 @@
 """A question's whole text, with the passage that it is about, and a word about any text left out."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -85,10 +84,9 @@ def warn_of_unused(read: Iterable[tuple[Row, Question]]) -> None:
             if text := next((text for text in _texts(value) if _says_more(text, question)), None):
                 named.add(name)
                 remedy = f"if the question needs it, pass --field context={name}"
-                warnings.warn(
-                    f"{row.path}, {row.place}: the field {quoted(name)} ({quoted(text)}) is not shown to the "
-                    f"model; {remedy if name else 'if the question needs it, name the column context'}",
-                    stacklevel=2,
+                row.warn(
+                    f"the field {quoted(name)} ({quoted(text)}) is not shown to the "
+                    f"model; {remedy if name else 'if the question needs it, name the column context'}"
                 )
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -88,11 +89,11 @@ class Row:
         error.row = self
         return error
 
+    def warn(self, problem: str) -> None:
+        warnings.warn(f"{self.path}, {self.place}: {problem}", stacklevel=2)
+
     def nested(self, fields: dict[str, Any]) -> "Row":
         return Row(self.path, self.place, named_fields(fields.items()), id=self.id)
-
-    def has(self, names: Names) -> bool:
-        return any(name in self.fields for name in names)
 
     def name(self, names: Names) -> str:
         """The first of the names that this row has, if any."""
