@@ -65,7 +65,7 @@ def _matches(answer: Reading, gold: Reading) -> bool:
 
 def _as_quantity(one: Reading) -> Reading:
     """The formula 5*m as five metres."""
-    quantity = one.value is None and single(one.text.replace("*", " ", 1))
+    quantity = one.value is None and single(" ".join(one.text.rsplit("*", 1)))
     return quantity if quantity and quantity.unit else one
 
 

@@ -17,7 +17,9 @@ _TEXT = re.compile(rf"\\(?:{'|'.join(TEXT_MACROS)}) ?\{{([^{{}}]*)\}}(\()?")
 _LAYOUT = re.compile(r"\\(?:left|right|[bB]igg?[lr]?|displaystyle)(?![a-z])|\\q?quad|(?<!\\)\\[,;:! ]|~")
 ENGLISH = "is|of|to|in|so|or|as|at|if|it|be|we|on|he|st|nd|rd|th|am|pm|by|my|up|an"
 _LETTERS = r"[a-z]{2}|[a-z]?[A-Z]{1,3}|[b-df-hj-np-tv-xz]{3,4}"  # as opposed to a word
-_PRODUCT = r"(?![brp]pm|mpg|sq|[kmp]?pc|[cp]t|ppl|pkg|\w+s\b)[b-df-hj-np-tv-xz]{2,4}"  # nor an abbreviation
+_PRODUCT = (
+    r"(?!\wp[cmgh]|sq|km|lb|mt[hr]|ppl|pkg|(?:gm|hp|pc|[cp]t|\w+s)\b)[b-df-hj-np-tv-xz]{2,4}"  # not rpm
+)
 _SPAN = re.compile(
     rf"(?:{MATRIX}|\\(?!(?i:rightarrow|implies|therefore|to|iff|boxed|fbox|checkmark)\b)(?:[A-Za-z]+\d*|[{{}}%])"
     rf"|(?<![^\W\d_])(?:(?:{FUNCTION_NAMES})\d*|[A-Z]{{2}}(?! [a-z])|pi|and|or"

@@ -33,7 +33,7 @@ _VOCABULARY = {
     "kcal": "kilocalorie", "Wh": "watt_hour", "kWh": "kilowatt_hour", "W": "watt", "kW": "kilowatt",
     "V": "volt", "mV": "millivolt", "A": "ampere amp", "mA": "milliampere", "ohm": "ohm Ω",
     "Pa": "pascal", "kPa": "kilopascal", "atm": "atmosphere", "psi": "psi", "mol": "mole",
-    "eV": "electron_volt", "erg": "erg", "AU": "astronomical_unit",
+    "Å": "angstrom", "eV": "electron_volt", "erg": "erg", "AU": "astronomical_unit",
     "Hz": "hertz", "kHz": "kilohertz", "MHz": "megahertz", "GHz": "gigahertz",
     "byte": "byte", "kB": "kilobyte", "MB": "megabyte", "GB": "gigabyte", "TB": "terabyte",
     "mph": "mile_per_hour", "kph": "kilometer_per_hour kmph", "%": "percent per_cent",
@@ -119,7 +119,7 @@ def convert(value: Fraction, source: Unit, target: Unit) -> Fraction | None:
     """`value` in the target unit, or None if the dimensions differ."""
     if source == target:
         return value
-    if not source or not target or {source, target} & {PERCENT, (("am", 1),), (("pm", 1),)}:
+    if not source or not target or any(s == "%" or s not in _VOCABULARY for s, _ in source + target):
         return None
     # Neither pint's first import nor its registry's caches are safe to share between threads.
     with _LOCK:

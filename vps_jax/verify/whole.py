@@ -1,6 +1,7 @@
 """Reads a passage that is nothing but an answer, such as a box. No part of it may stand for the whole."""
 
 import re
+from dataclasses import replace
 
 from vps_jax.verify.answer import Reading, Structured, single
 from vps_jax.verify.labels import as_text
@@ -15,14 +16,23 @@ _PROSE = re.compile(
     rf"|\d(?:st|nd|rd|th)$|\b(?:{ENGLISH}|Rs\.?) |\d \(",
     re.IGNORECASE,
 )
-_NOUNS = r"(?:[ ,:/.']|[A-Z]?-(?! )|[^\W\d_]{2,}(?:\^\(?[23]\)?)?|\ba\b|'s|[^\x00-\u03ff\W]|[✓✔])*+"
+# Short symbols set upright are a unit, even one that units.py lacks.
+_SYMBOL = rf"(?!(?:{ENGLISH}|[a-fi-knq-rt-z])\b)[A-Za-zμ]{{1,3}}\b"
+_UPRIGHT = re.compile(
+    rf"(.*?[\d}}])((?:\\[,; ]|\\mu|\\(?:text|mathrm)\{{(?:[ ~/*()]|{_SYMBOL})++\}}(?:\^\{{?-?\d\}}?)?|[ /])++)"
+)
+_NOUNS = (
+    r"(?!.*\bor\b)(?:[ ,:/.']|[A-Z]?-(?! )|[^\W\d_]{2,}(?:\^\(?[23]\)?)?|\ba\b|'s|[^\x00-\u03ff\W]|[✓✔])*+"
+)
 _REMARK = re.compile(r" \((?=[^()]*(?:[a-z]{3}|[A-Z]s\)))(?!or )(?:[^()\\]|\\text)*\)")
 
 
 def whole(passage: str) -> Reading:
     """The answer that all of a passage of LaTeX is. Only words may stand around it, and working before it."""
     # The m of 5m is a variable here, unless the gold has a unit.
-    passage = re.sub(r"^([-\d.]+|-?\d*\\\S*\})([A-Za-z](?:\^\S+)?)$", r"\1*\2", passage.rstrip(" ."))
+    passage = re.sub(
+        r"^([-\d.]+|-?\d* ?\\(?:\S*\}|pi\b)) ?([A-Za-z](?:\^\S+)?)$", r"\1*\2", passage.rstrip(" .")
+    )
     if answer := in_words(passage, boxed=True) or in_symbols(passage):
         return answer
     text, found = scan(_REMARK.sub("", passage), alone=True)
@@ -49,6 +59,11 @@ def in_symbols(passage: str) -> Reading | None:
     """The answer in a passage that is one piece of mathematics, perhaps with a name before it."""
     passage = re.sub(r"^[a-zA-Z]\([a-z]\) ?=(?=[^=]*$)|^\+", "", passage)
     text, found = scan(passage, alone=True)
+    has_value = found and found[0].answer and found[0].answer.value is not None
+    parts = None if has_value else _UPRIGHT.fullmatch(passage)
+    if parts and (number := single(without_latex(parts[1]))) and number.value is not None:
+        symbol = without_latex(parts[2]).replace(" ", "")
+        return replace(number, unit=((symbol, 1),), text=f"{number.text} {parts[2].strip()}")
     if len(found) == 1 and not (text[: found[0].start].rpartition("=")[2] + text[found[0].end :]).strip():
         answer = found[0].answer
     elif not found or _PROSE.search(passage) or re.search("[=:≈,]", text):

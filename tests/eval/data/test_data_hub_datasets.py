@@ -13,6 +13,7 @@ from huggingface_hub import constants, errors, hf_api
 
 from vps_eval.data import Dataset, is_hub_id, load_questions, read_prose, read_questions
 from vps_eval.data import hub as hub_module
+from vps_eval.data.hub_splits import is_whole
 from vps_jax.errors import VPSError
 
 CARD = """---
@@ -276,3 +277,13 @@ def test_a_mistyped_file_is_not_looked_for_on_the_hub(hub):
             load_questions("gsm8k", name)
     with pytest.raises(VPSError, match="no such file or hub dataset"):
         load_questions("gsm8k", "lab/other")
+
+
+def test_a_numbered_file_beside_a_whole_split_is_no_piece_of_it(hub):
+    hub.branches["main"] = files(["test.jsonl", "test_1.jsonl"])
+    assert loaded() == ["test.jsonl"]
+
+
+def test_shards_are_whole_only_if_all_are_there():
+    shards = [f"data/test-0000{n}-of-00002.parquet" for n in range(2)]
+    assert is_whole(shards, "test") and not is_whole(shards[:1], "test")

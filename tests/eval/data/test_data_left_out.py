@@ -109,3 +109,8 @@ def test_a_row_that_is_left_out_still_shows_that_answers_count_from_zero(read):
     with pytest.warns(UserWarning, match="left out 1 of the 3"):
         questions = read("arc", "question,a,b,c,answer\nq,#NAME?,y,z,0\nq,x,y,z,2\nq,x,y,z,1")
     assert [q.answer for q in questions] == ["C", "B"]
+
+
+def test_half_of_a_file_is_not_most_of_it(read):
+    with pytest.warns(UserWarning, match="left out 1 of the 2"):
+        assert len(read("gsm8k", answered(UNREADABLE, 1))) == 1

@@ -101,7 +101,8 @@ def test_a_formula_is_itself_and_none_of_its_numbers(latex, template):
         r"3 \operatorname{sgn}(x)", r"2 \text{ out of } 5", r"7 \text{ remainder } 2", r"2 \rightarrow 3",
         r"4 \text{ apples} + 5 \text{ pears}", r"\binom{7}{1} \text{ times } 2", r"\text{rate} \times 3", r"3 \hbar",
         r"\frac{1}{2} mv^2", "2 ma", r"5 \text{ at } x = 2", r"\text{multiples of } 3", r"\text{minus } 3",
-        r"3 \text{ squared}", r"\text{all numbers but } 2",
+        r"3 \text{ squared}", r"\text{all numbers but } 2", r"5 \text{ or none}", "2 m^{2}", r"4\mathrm{i}",
+        r"5 \text{ for odd n}",
     ],
 )  # fmt: skip
 def test_a_box_that_cannot_be_read_whole_gives_none_of_its_numbers(content):
@@ -126,7 +127,8 @@ def test_a_box_that_cannot_be_read_whole_gives_none_of_its_numbers(content):
         ("18 eggs", "18"),
         (r"18 \text{ erg/s}", "18 erg/s"),
         ("18 mV", "18 mV"),
-        ("18 m", "18 m"),
+        (r"18 \, m", "18 m"),
+        ("18 m", "18*m"),
         ("18m", "18*m"),
     ],
 )
@@ -151,7 +153,7 @@ def test_a_stated_formula_without_delimiters_gives_none_of_its_numbers(phrase):
     assert not any(verify(f"The answer is {phrase}.", n).correct for n in re.findall(r"\d+", phrase))
 
 
-@pytest.mark.parametrize("noun", ["pcs", "rpm", "AU", "alpha particles", "km"])
+@pytest.mark.parametrize("noun", ["pcs", "rpm", "hp", "AU", "alpha particles", "km"])
 def test_an_abbreviation_is_no_formula(noun):
     assert verify(f"The answer is 12 {noun}.", "12").correct
 
@@ -163,3 +165,18 @@ def test_small_formulas_are_compared_relative_to_their_size():
 
 def test_a_box_of_letters_may_be_a_product():
     assert verify(r"\boxed{mgh}", "m g h").correct
+
+
+@pytest.mark.parametrize(
+    "unit",
+    [r"\text{ MW}", r"\, \text{J/(mol K)}", r"\mathrm{~T}", r"\, \mu\text{m}", r"\text{ N m}", r"\text{ Å}"],
+)
+def test_an_upright_symbol_is_a_unit_even_if_it_is_unknown(unit):
+    reply = rf"\boxed{{45 {unit}}}"
+    golds = ["45", f"45 {unit}", extract_answer(reply), "46", r"45 \text{ GW}", "45 kg"]
+    assert [verify(reply, gold).correct for gold in golds] == [True] * 3 + [False] * 3
+
+
+def test_a_letter_after_an_exact_value_is_a_variable():
+    assert not verify(r"\boxed{3 \pi m}", r"3\pi").correct
+    assert verify(r"\boxed{3 \pi m}", r"3\pi \text{ m}").correct
