@@ -183,7 +183,7 @@ def load(name: str | Path) -> "FlanT5":
 def padded(rows: Sequence[Sequence[int]], count: int, fill: int = 0) -> np.ndarray:
     """`count` rows, in one of a few widths, because every shape is compiled."""
     longest = max(map(len, rows))
-    step = 1 if longest == 1 else max(16, 2 ** (longest.bit_length() - 2))
+    step = 1 if longest == 1 else max(16, 2 ** (longest.bit_length() - 3))
     array = np.full((count, longest + -longest % step), fill, np.int32)
     for target, row in zip(array, rows, strict=False):
         target[: len(row)] = row

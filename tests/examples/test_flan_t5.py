@@ -11,6 +11,7 @@ import pytest
 
 import reference
 from examples import flan_t5
+from vps_eval import load_run
 from vps_eval.settings.values import load_settings
 from vps_jax import VPSConfig, VPSError
 
@@ -144,11 +145,42 @@ def test_the_default_config_is_the_papers_on_this_model(vps):
     assert ours == its
 
 
-def test_bad_input_is_named(model, tmp_path):
+def test_the_script_evaluates_vps_and_its_controls_and_resumes(model, vps, tmp_path, capsys, monkeypatch):
+    rows = [
+        {"question": f"What is {it}?", "choices": ["cold", "hot"], "answer": "A"}
+        for it in ("ice", "snow", "fire")
+    ]
+    (tmp_path / "items.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    monkeypatch.setattr(flan_t5, "load", {"small": model}.get)
+    arguments = [
+        "small",
+        "--data",
+        str(tmp_path / "items.jsonl"),
+        "--limit",
+        "2",
+        "--out",
+        str(tmp_path / "run"),
+    ]
+    flan_t5.main(arguments)
+    result = load_run(tmp_path / "run")
+    assert result.verdict[:30] in capsys.readouterr().out
+    records = result.items().to_pylist()
+    first = {record["arm"]: record["logprobs"] for record in records if record["id"] == records[0]["id"]}
+    assert len(records) == 8 and len({tuple(logprobs) for logprobs in first.values()}) == 4
+    item = ("Question: What is ice?\nA. cold\nB. hot\nAnswer:", [" A", " B"])
+    for arm, own in {"baseline": model, "vps": vps}.items():
+        np.testing.assert_allclose(first[arm], own.score([item])[0], atol=1e-4)
+
+    monkeypatch.setattr(flan_t5.FlanT5, "score", lambda *_: pytest.fail("a stored item was scored again"))
+    flan_t5.main(arguments)
+
+
+def test_bad_input_is_named(model, tmp_path, capsys):
     with pytest.raises(VPSError, match="none of them empty"):
         model.score([("Why?", [" so", ""])])
-    with pytest.raises(VPSError, match=r"has no config\.json"):
-        flan_t5.load(tmp_path)
+    with pytest.raises(SystemExit, match="2"):
+        flan_t5.main([str(tmp_path)])
+    assert "has no config.json" in capsys.readouterr().err
     for name in ("config.json", "tokenizer.json", "model.safetensors"):
         (tmp_path / name).write_text(json.dumps({"model_type": "t5"}))
     with pytest.raises(VPSError, match="not a T5 with gated GELU"):
