@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import cast
+from typing import Any, cast
 
 from vps_eval.arms.arm import BASELINE
 from vps_eval.arms.loaded import default_name
@@ -20,6 +20,7 @@ from vps_eval.settings.values import Settings
 from vps_eval.statistics.verdict import Summary
 from vps_eval.storage.durable import write_atomically
 from vps_eval.storage.run_format import CALIBRATION, Json, Run
+from vps_eval.tasks import Task
 from vps_eval.tasks.arc import ARC
 from vps_jax import VPSError
 from vps_models.engine import Scoring
@@ -38,21 +39,16 @@ def fit(
     """The first `split` items train and the rest validate. The summary, on those, is no test result."""
     task, name, config = experiment.task, "scale" if recipe.kind == "scale" else "vps", settings.vps
     wanted, controls = {name: (recipe.kind, config)}, task.setup.controls
-    design = {
-        "training": split,
-        "recipe": dataclasses.asdict(recipe),
-        "batch_size": task.prompting.batch_size,
+    design = design_of(task, split, recipe) | {
+        "controls": controls,
+        "kl_data": penalty and penalty.fingerprint,
     }
-    design |= {"controls": controls, "kl_data": penalty and penalty.fingerprint}
     if controls:
         wanted[FITTED_SCALE] = "scale", config
         wanted[FITTED_RANDOM] = recipe.kind, settings.updated({"random_control": True}, "--controls").vps
     with open_run(experiment, data_name, [], design, unplanned=[experiment.arm(name, settings)]) as runner:
-        plan, scoring, account = (
-            cast(Scoring, runner.plan(experiment.baseline)),
-            (1.0, 1.0),
-            {"kind": recipe.kind},
-        )
+        plan = cast(Scoring, runner.plan(experiment.baseline))
+        scoring, account = (1.0, 1.0), {"kind": recipe.kind}
         loss: ChoiceLoss | TextLoss = TextLoss(plan.requests, split)
         if task.prompts_as(task.style):
             training = baseline_logprobs(experiment, runner, range(split))
@@ -77,6 +73,10 @@ def fit(
             elif figures["stopped_by"] == "epochs":
                 summary["warnings"].append(f"{arm}: the loss was still falling; more --epochs may gain more")
         return runner.finish(summary, list(summary["arms"])), settings
+
+
+def design_of(task: Task, split: int, recipe: Any) -> Json:
+    return {"training": split, "recipe": dataclasses.asdict(recipe), "batch_size": task.prompting.batch_size}
 
 
 def baseline_logprobs(experiment: Experiment, runner: Runner, indices: Sequence[int]) -> list[list[float]]:
@@ -115,8 +115,5 @@ def conclude(
     summary = runner.summarize(describe_arms(runner, arms, [fitted], validation), validation)
     summary["calibration"] = {"file": runner.folder and CALIBRATION, "training_items": split, **account}
     if "objective" in account:
-        summary["calibration"] |= {
-            "length_exponent": record.length_exponent,
-            "temperature": record.temperature,
-        }
+        summary["calibration"].update(length_exponent=record.length_exponent, temperature=record.temperature)
     return summary, settings

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 from vps_eval.calibration.descent import finite, listed, restored
-from vps_eval.calibration.design import baseline_logprobs, conclude, record_of
+from vps_eval.calibration.design import baseline_logprobs, conclude, design_of, record_of
 from vps_eval.calibration.losses import choice_table, cross_entropy, fit_control, padded
 from vps_eval.calibration.recipe import EXPONENTS
 from vps_eval.experiments.experiment import Experiment
@@ -49,11 +49,7 @@ def resume(
     experiment: Experiment, data_name: str, settings: Settings, split: int, recipe: FirstRecipe
 ) -> tuple[Run, Settings]:
     task = cast(ARC, experiment.task)
-    design = {
-        "training": split,
-        "recipe": dataclasses.asdict(recipe),
-        "batch_size": task.prompting.batch_size,
-    }
+    design = design_of(task, split, recipe)
     with open_run(experiment, data_name, [], design, unplanned=[experiment.arm("vps", settings)]) as runner:
         assert runner.folder is not None
         logprobs = baseline_logprobs(experiment, runner, range(split))
@@ -101,14 +97,12 @@ def _fit_gains(
 
     theta = jnp.zeros(len(names))
     blank = (theta, optimizer.init(theta))
-    saved = folder.load_state("gains")
-    if saved is None:
-        saved = {
-            "step": 0,
-            "current": listed(blank),
-            "best": theta.tolist(),
-            "checks": [[0, validate(theta)]],
-        }
+    saved = folder.load_state("gains") or {
+        "step": 0,
+        "current": listed(blank),
+        "best": theta.tolist(),
+        "checks": [[0, validate(theta)]],
+    }
     theta, moments = restored(saved["current"], blank)
     checks, every = saved["checks"], -(-len(training) // recipe.checks)
 

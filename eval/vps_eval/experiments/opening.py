@@ -11,7 +11,7 @@ from vps_eval.data import fingerprint
 from vps_eval.experiments import hosts
 from vps_eval.experiments.experiment import Experiment
 from vps_eval.experiments.regrading import Regrading
-from vps_eval.experiments.runner import CODE, Runner, note_code
+from vps_eval.experiments.runner import CODE, Runner
 from vps_eval.experiments.sources import as_path
 from vps_eval.progress.activity import activity
 from vps_eval.settings.code_digest import code_on_disk
@@ -63,14 +63,11 @@ def open_run(
             check_known(folder, identity)
             info["code"] = code_so_far(folder, CODE)
             regrading.of_folder(folder)
+        runner = Runner(task, plans, folder, identity, info, earlier)
         if earlier:
-            new = {(r["arm"], r["id"]) for r in earlier if not (folder and folder.has(r["arm"], r["id"]))}
-            if folder and new:
-                note_code(folder, info["code"])
-                folder.append(earlier)
-            print(f"reused {len(new)} records", file=sys.stderr)
+            print(f"reused {runner.reused} records", file=sys.stderr)
         with activity("working"):
-            yield Runner(task, plans, folder, identity, info, earlier)
+            yield runner
 
 
 def _header(experiment: Experiment, data_name: str, arms: Json, design: Json) -> tuple[Json, Json]:

@@ -21,7 +21,7 @@ class Regrading:
 
     def of_folder(self, folder: RunFolder) -> None:
         """The version is noted last. Regrading twice changes nothing, so after a kill it is simply done again."""
-        if self.task.grader and (version := grader_of(folder.info())) != self.task.grader:
+        if self.task.grader and (version := grader_of(folder.info)) != self.task.grader:
             if folder.records:
                 folder.replace(self._regraded(folder.path, folder.records, version))
             folder.note(grader=self.task.grader)

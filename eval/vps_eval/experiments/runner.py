@@ -38,8 +38,9 @@ class Runner:
         earlier: list[Record],
     ) -> None:
         self.task, self.folder, self._plans, self._identity, self._info = task, folder, plans, identity, info
-        stored = hosts.gather(folder.records if folder else earlier)[0]
-        self.records: dict[tuple[str, str], Record] = {(r["arm"], r["id"]): r for r in stored}
+        self.records = _by_key(folder.records if folder else [])
+        self.reused = self.store(earlier)
+        self.records = _by_key(hosts.gather(list(self.records.values()))[0])
         self._recognise = cache(lambda marks: frozenset(task.recognise(marks) if marks else ()))
 
     def plan(self, arm: Arm) -> Plan:
@@ -67,17 +68,20 @@ class Runner:
                     self._fill([alike[i] for i in some], indices, chunks)
         self.run(arms, indices)
 
-    def store(self, records: Iterable[Record]) -> None:
-        new = [record for record in records if (record["arm"], record["id"]) not in self.records]
-        if self.folder:
-            if new:
-                note_code(self.folder, self._info["code"])
-            self.folder.append(new)
-        self.records |= {(record["arm"], record["id"]): record for record in new}
+    def store(self, records: Iterable[Record]) -> int:
+        """Stores those that are new, and returns their number."""
+        new = {key: record for key, record in _by_key(records).items() if key not in self.records}
+        if self.folder and new:
+            if str(CODE) not in (digests := self._info["code"]):
+                digests.append(str(CODE))
+                self.folder.note(code=digests)
+            self.folder.append(new.values())
+        self.records |= new
+        return len(new)
 
     def amend(self, records: Iterable[Record]) -> None:
         """Stores new versions of records."""
-        amended = self.records | {(record["arm"], record["id"]): record for record in records}
+        amended = self.records | _by_key(records)
         if self.folder and amended != self.records:
             self.folder.replace(amended.values())
         self.records = amended
@@ -94,10 +98,8 @@ class Runner:
         common = frozenset.intersection(*each) if each else frozenset()
         infos = [dataclasses.replace(info, left_out=info.left_out - common) for info in infos]
         asked = [self.task.questions[i] for i in indices]
-        questions, left_out = (
-            [q for q in asked if q.id not in common],
-            [q.id for q in asked if q.id in common],
-        )
+        questions = [question for question in asked if question.id not in common]
+        left_out = [question.id for question in asked if question.id in common]
         rivals = self._identity["command"] == "eval"
         return summarize(questions, self.records.values(), infos, self.task.metrics, rivals, left_out)
 
@@ -147,8 +149,5 @@ class Runner:
                     show(len(self.records) - others)
 
 
-def note_code(folder: RunFolder, digests: list[str]) -> None:
-    """Before records are added."""
-    if str(CODE) not in digests:
-        digests.append(str(CODE))
-        folder.note(code=digests)
+def _by_key(records: Iterable[Record]) -> dict[tuple[str, str], Record]:
+    return {(record["arm"], record["id"]): record for record in records}

@@ -7,7 +7,7 @@ from vps_eval.statistics.attribution import standing
 from vps_eval.statistics.metrics import Metric, primary
 from vps_eval.statistics.summary import ArmInfo, tabulate
 from vps_eval.statistics.verdict import Summary, is_text, other_metric, too_short
-from vps_eval.statistics.wording import amount, arm_label, interval_text, p_text
+from vps_eval.statistics.wording import amount, arm_label, interval_text, p_clause
 from vps_eval.storage.run_format import Record
 
 
@@ -42,7 +42,9 @@ def _verdict(summary: Summary) -> tuple[str, str]:
     )
     if not test["interval"]:
         return "too_short", too_short(largest)
-    largest += f" ({interval_text(metric, test)}, corrected p {p_text(test['p_holm'])})"
+    largest += f" ({interval_text(metric, test)}, corrected {p_clause(test['p_holm'])})"
+    if clear and any(summary["arms"][arm]["notes"] for arm in (name, other)):
+        largest += ", but an arm has a caveat, given in the warnings"
     largest = ". ".join([largest, *other_metric(summary, {name: found for name, _, found in tests})]) + "."
     if clear:
         count = f"{len(clear)} of {len(tests)}"

@@ -56,12 +56,9 @@ def mcnemar_p(up: int, down: int) -> float:
 
 def holm(p_values: Sequence[float]) -> list[float]:
     """Holm's step-down correction, in the order given."""
-    corrected = [0.0] * len(p_values)
-    floor = 0.0
-    for rank, index in enumerate(np.argsort(p_values)):
-        floor = max(floor, (len(p_values) - rank) * p_values[index])
-        corrected[index] = min(1.0, floor)
-    return corrected
+    order = np.argsort(p_values)
+    steps = np.maximum.accumulate(np.sort(p_values) * np.arange(len(order), 0, -1))
+    return np.minimum(steps, 1.0)[np.argsort(order)].tolist()
 
 
 def detectable_difference(flips: int, n: int, alpha: float = ALPHA) -> float | None:

@@ -15,8 +15,6 @@ from vps_eval.statistics.metrics import ACC_FITTED, Metric
 from vps_eval.statistics.perplexity import text_figures
 from vps_eval.statistics.verdict import Summary, judge
 from vps_eval.storage.run_format import Record
-from vps_jax import VPSError
-from vps_jax.errors import suggestion
 
 _TESTED = ("treatment", "control")
 _ONLY_IF_SET = ("control_of", "fitted", "fitted_baseline", "left_out")
@@ -70,7 +68,8 @@ def summarize(
     subset of a run can be summarised. With `rivals`, each treatment is also tested against those after it.
     `left_out` has the ids of items that are not among the questions because every treatment has seen them.
     """
-    baseline, records, fitted = _baseline_of(arms), list(records), _fitted_baselines(arms)
+    (baseline,) = (arm.name for arm in arms if arm.role == "baseline")
+    records, fitted = list(records), _fitted_baselines(arms)
     own = {arm.name: [ACC_FITTED] * (arm.name in fitted) + list(metrics) for arm in arms}
     ids = {question.id for question in questions}
     plain = [r for r in records if r["arm"] == baseline and r["id"] in ids and not r.get("error")]
@@ -166,23 +165,6 @@ def _fitted_baselines(arms: Sequence[ArmInfo]) -> dict[str, str]:
     """By the name of each arm that has one. A length control is its own."""
     named = {arm.name: arm.fitted_baseline for arm in arms if arm.fitted_baseline}
     return named | {control: control for control in named.values()}
-
-
-def _baseline_of(arms: Sequence[ArmInfo]) -> str:
-    names = [arm.name for arm in arms]
-    if len(set(names)) < len(names):
-        raise VPSError(f"arms: a name occurs twice in {names}; give each arm its own")
-    run = [arm.name for arm in arms if arm.same_as is None]
-    for arm in arms:
-        for field, other in (("same_as", arm.same_as), ("fitted_baseline", arm.fitted_baseline)):
-            if other is not None and other not in run:
-                raise VPSError(
-                    f"arm {arm.name!r}: {field} names {other!r}, which was not run; {suggestion(other, run)}"
-                )
-    baselines = [arm.name for arm in arms if arm.role == "baseline"]
-    if len(baselines) != 1 or baselines[0] not in run:
-        raise VPSError(f"arms: found the baselines {baselines}; give that role to exactly one arm that ran")
-    return baselines[0]
 
 
 def _figures(scored: Mapping[str, Record], metrics: Sequence[Metric]) -> dict[str, Any]:

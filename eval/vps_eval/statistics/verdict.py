@@ -14,7 +14,7 @@ from vps_eval.statistics.attribution import (
 from vps_eval.statistics.metrics import Metric, metrics_of, primary
 from vps_eval.statistics.paired import ALPHA, items_needed
 from vps_eval.statistics.perplexity import FEWEST_PASSAGES
-from vps_eval.statistics.wording import amount, arm_label, interval_text, listed, p_text
+from vps_eval.statistics.wording import amount, arm_label, interval_text, listed, p_clause
 
 Summary = dict[str, Any]  # the contents of summary.json
 _SEEN = "on items that chose, fitted or prompted it, which is no test"
@@ -162,9 +162,8 @@ def _effect(summary: Summary, name: str) -> str:
     effect = f"changed {metric.label} by {amount(metric, test)} on {items}"
     if not test["interval"]:
         return effect
-    p = p_text(test["p_holm"])
-    p = f"{'corrected ' * (_family_size(summary) > 1)}p {p.replace('<', '< ') if '<' in p else '= ' + p}"
-    return f"{effect} ({interval_text(metric, test)}, {p})"
+    corrected = "corrected " * (_family_size(summary) > 1)
+    return f"{effect} ({interval_text(metric, test)}, {corrected}{p_clause(test['p_holm'])})"
 
 
 def _claim(summary: Summary, name: str, verb: str) -> str:
@@ -197,10 +196,10 @@ def _possible(summary: Summary, names: list[str]) -> str:
 def _items_needed(summary: Summary, name: str) -> Iterator[str]:
     if not is_text(summary):
         test = _test(summary, name)
-        rate = (test["up"] + test["down"]) / _versus(summary, name)["n"]
+        rate = (test["up"] + test["down"]) / (n := _versus(summary, name)["n"])
         needed = float(f"{items_needed(_WORTH_FINDING, rate, ALPHA / _family_size(summary)):.2g}")
         # With fewer flips than the difference itself brings, the figure is that of the kindest case.
-        more = " or more" * (rate < _WORTH_FINDING)
+        more = ", so this run had enough" if n >= needed else " or more" * (rate < _WORTH_FINDING)
         yield f"Finding a difference of {100 * _WORTH_FINDING:g} points takes about {needed:,.0f} items{more}"
 
 

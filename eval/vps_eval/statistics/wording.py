@@ -23,6 +23,11 @@ def p_text(p: float) -> str:
     return f"{p:.4f}" if round(p, 3) == ALPHA else f"{p:.3f}"
 
 
+def p_clause(p: float) -> str:
+    """Such as "p = 0.031" or "p < 0.001"."""
+    return "p < 0.001" if p < 0.001 else f"p = {p_text(p)}"
+
+
 def amount(metric: Metric, test: Mapping[str, Any]) -> str:
     """Such as "+2.5 points"."""
     return f"{metric.signed(test['difference'])} {metric.unit}"

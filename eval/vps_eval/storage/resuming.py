@@ -20,9 +20,9 @@ def check_known(folder: RunFolder, identity: Json) -> None:
 
 def code_so_far(folder: RunFolder, now: Code) -> list[str]:
     """The digests of the code that its records come from. Refuses edited code, and warns of another release's."""
-    if not folder.records and code_digests(folder.info()) != [str(now)]:
+    if not folder.records and code_digests(folder.info) != [str(now)]:
         folder.note(code=[str(now)])
-    digests = code_digests(folder.info())
+    digests = code_digests(folder.info)
     others = [code for code in map(Code.read, digests) if code != now]
     for code in (code for code in others if code.release == now.release):
         part, keep = "the decoder or the prompts", ""

@@ -13,15 +13,7 @@ from vps_eval.data import Question
 from vps_eval.storage import run_format
 from vps_eval.storage.durable import UNFINISHED_WRITES, write_atomically, write_from, writing
 from vps_eval.storage.mismatch import mismatch
-from vps_eval.storage.run_format import (
-    FORMAT_VERSION,
-    HEADER,
-    ITEMS,
-    QUESTIONS,
-    SUMMARY,
-    Json,
-    differences,
-)
+from vps_eval.storage.run_format import FORMAT_VERSION, HEADER, ITEMS, QUESTIONS, SUMMARY, Json
 from vps_jax import VPSError
 
 _LOCK = ".lock"
@@ -35,6 +27,7 @@ class RunFolder:
     Attributes:
         path: The folder.
         records: Those stored so far, as they read back from disk.
+        info: How the run was first started, with what `note` has added.
         former: The fingerprint that the first two releases had for the model, from a sample of its weights. A run
             that has it is resumed too, and then gets the whole one.
     """
@@ -45,7 +38,8 @@ class RunFolder:
         self.path, self.former = path, former
         self.records: list[Json] = []
         header = {"format_version": FORMAT_VERSION, "identity": identity, "info": info}
-        self._header = _to_json(header, path / HEADER, indent=2)
+        self._header: Json = json.loads(_to_json(header, path / HEADER))
+        self.info: Json = self._header["info"]
         self._questions = list(questions)
         self._keys: set[tuple[str, str]] = set()
         self._size = 0
@@ -64,8 +58,7 @@ class RunFolder:
                 raise VPSError(
                     f"{self.path}: another process is writing this run; wait for it, or choose another --out"
                 ) from None
-            self._check()
-            self._prepare()
+            self._prepare(self._check())
             self._lock = stack.pop_all()
         return self
 
@@ -74,17 +67,12 @@ class RunFolder:
             self._lock.close()
         self._lock = None
 
-    def has(self, arm: str, id: str) -> bool:
-        return (arm, id) in self._keys
-
     def append(self, records: Iterable[Json]) -> None:
         """Store those records whose "arm" and "id" are new. They are on disk when this returns."""
         path = self._file(ITEMS)
         lines: dict[tuple[str, str], str] = {}
         for record in records:
             arm, id_ = key = record["arm"], record["id"]
-            if not (isinstance(arm, str) and isinstance(id_, str)):
-                raise TypeError(f"a record's arm and id are strings, not {key!r}")
             if key not in self._keys and key not in lines:
                 lines[key] = _to_json(record, f"{path}, item {id_!r} of arm {arm!r}")
         if not lines:
@@ -109,17 +97,10 @@ class RunFolder:
         write_atomically(self._file(ITEMS), items)
         self._size = len(items)
 
-    def info(self) -> Json:
-        """How the run was first started, with what `note` has added."""
-        return dict(self._stored_header()["info"])
-
     def note(self, **facts: Any) -> None:
-        header = self._stored_header()
-        header["info"] |= facts
-        write_atomically(self._file(HEADER), _to_json(header, self.path / HEADER, indent=2))
-
-    def _stored_header(self) -> Json:
-        return run_format.read_header(self.path) or json.loads(self._header)
+        self.info |= facts
+        path = self.path / HEADER
+        write_atomically(path, _to_json(self._header | {"info": self.info}, path, indent=2))
 
     def save_state(self, name: str, state: Json) -> None:
         path = self._state_file(name)
@@ -134,50 +115,48 @@ class RunFolder:
         self._write_all(run_format.in_order(self.records, self._questions, arms))
         write_atomically(self._file(SUMMARY), text)
 
-    def _check(self) -> None:
-        """Refuse anything but an unused folder or this very run."""
+    def _check(self) -> Json | None:
+        """Refuse anything but an unused folder or this very run, whose stored header it returns."""
         if self.path.exists() and not self.path.is_dir():
             raise VPSError(f"{self.path}: this is a file; give a folder as --out")
         # Listed before the header is read: a rival that is creating the run writes the header first.
         others = sorted(p.name for p in self.path.glob("*") if not any(map(p.match, _HARMLESS)))
         stored = run_format.read_header(self.path)
-        if stored is None:
-            if others:
-                raise VPSError(
-                    f"{self.path}: not a run folder, and it holds {others[0]!r}; give a new or empty --out"
-                )
-            return
+        if stored is None and others:
+            raise VPSError(
+                f"{self.path}: not a run folder, and it holds {others[0]!r}; give a new or empty --out"
+            )
         questions = run_format.read_questions(self.path / QUESTIONS)
-        if reason := mismatch(
-            self.path, self._renewed(stored), json.loads(self._header), questions, self._questions
+        if stored and (
+            reason := mismatch(self.path, self._renewed(stored), self._header, questions, self._questions)
         ):
             raise VPSError(reason)
+        return stored
 
     def _renewed(self, header: Json) -> Json:
         """A stored header, with the model's present fingerprint in place of its former one."""
-        if (
-            self.former is None
-            or (model := header["identity"].get("model", {})).get("fingerprint") != self.former
-        ):
+        identity = header["identity"]
+        if self.former is None or identity.get("model", {}).get("fingerprint") != self.former:
             return header
-        now = json.loads(self._header)["identity"]["model"]["fingerprint"]
-        return header | {"identity": header["identity"] | {"model": model | {"fingerprint": now}}}
+        model = identity["model"] | {"fingerprint": self._header["identity"]["model"]["fingerprint"]}
+        return header | {"identity": identity | {"model": model}}
 
-    def _prepare(self) -> None:
+    def _prepare(self, stored: Json | None) -> None:
         self.records, self._size, size = run_format.read_records(self.path / ITEMS)
         self._keys = {(record["arm"], record["id"]) for record in self.records}
         for leftover in self.path.glob(UNFINISHED_WRITES):
             leftover.unlink(missing_ok=True)
+        self.info = stored["info"] if stored else self.info
         # The header goes first: from then on the folder is known to be ours, whatever else is missing.
-        if not (self.path / HEADER).exists():
-            write_atomically(self.path / HEADER, self._header)
-        if (header := self._renewed(stored := self._stored_header())) != stored:
+        if stored is None:
+            self.note()
+        elif stored != self._renewed(stored):
             warnings.warn(
                 f"{self.path}: this run knew only a sample of the model's weights; if you have edited them since it "
                 "began, choose another --out",
                 stacklevel=2,
             )
-            write_atomically(self.path / HEADER, _to_json(header, self.path / HEADER, indent=2))
+            self.note()
         if not run_format.read_questions(path := self.path / QUESTIONS):
             write_atomically(path, "".join(_to_json(asdict(q), path) for q in self._questions))
         if self._size < size:
@@ -205,7 +184,7 @@ def _to_json(content: Json, place: Path | str, indent: int | None = None) -> str
     except ValueError:
         # NaN differs from itself and an infinity from its replacement.
         finite = json.loads(json.dumps(content), parse_constant=lambda _: None)
-        key, value, _ = next(differences(json.loads(json.dumps(content)), finite, ""))
+        key, value, _ = next(run_format.differences(json.loads(json.dumps(content)), finite, ""))
         raise VPSError(
             f"{place}: {key} is {json.dumps(value)}, and only finite numbers can be stored; check the settings"
         ) from None

@@ -8,10 +8,10 @@ import pytest
 from scipy import special, stats
 
 from vps_eval.data import Question
+from vps_eval.statistics.between_runs import summarize_pairs
 from vps_eval.statistics.metrics import ACC, ACC_NORM, RAW_ACC
 from vps_eval.statistics.paired import mcnemar_p
 from vps_eval.statistics.summary import ArmInfo, summarize
-from vps_jax.errors import VPSError
 
 BASELINE = ArmInfo("baseline", "baseline")
 VPS = ArmInfo("vps", uses_vps=True)
@@ -214,20 +214,6 @@ def test_a_task_is_not_called_too_hard_when_the_baseline_solves_it(solved):
     assert "vps: no answer is correct" in warning and ("too hard" in warning) != solved
 
 
-@pytest.mark.parametrize(
-    ("arms", "message"),
-    [
-        ([VPS], "exactly one"),
-        ([BASELINE, ArmInfo("other", "baseline")], "exactly one"),
-        ([BASELINE, VPS, VPS], "twice"),
-        ([BASELINE, VPS, ArmInfo("twin", same_as="vsp")], "did you mean 'vps'"),
-    ],
-)
-def test_bad_arms_are_refused(arms, message):
-    with pytest.raises(VPSError, match=message):
-        summarize([], [], arms, [ACC])
-
-
 def test_importing_loads_nothing_heavy():
     code = "import sys, vps_eval.statistics.summary, vps_eval.reporting.terminal; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
@@ -280,6 +266,22 @@ def test_the_verdict_says_when_the_baseline_is_at_zero_or_at_chance(right, said)
 @pytest.mark.parametrize(("flips", "items"), [((0, 0), "390 items or more."), ((10, 10), "2,000 items.")])
 def test_no_effect_says_how_many_items_two_points_would_need(flips, items):
     assert flipped_summary({VPS: flips})["verdict"].endswith(f"a difference of 2 points takes about {items}")
+
+
+def test_no_effect_on_many_items_does_not_ask_for_more():
+    questions = choice_questions(400)
+    records = [r for arm in ("baseline", "vps") for r in choice_records(questions, arm, range(200))]
+    assert summarize(questions, records, [BASELINE, VPS], [ACC])["verdict"].endswith(
+        "so this run had enough."
+    )
+
+
+@pytest.mark.parametrize("notes", [(), ("its gains were fitted on 200 of these 200 items, labels included",)])
+def test_a_difference_between_runs_names_an_arms_caveat(notes):
+    questions, records, _ = flipped_run({VPS: (30, 0)})
+    pair = ArmInfo("baseline"), ArmInfo("vps", notes=notes)
+    verdict = summarize_pairs(questions, records, {pair: [ACC]})["verdict"]
+    assert "corrected p < 0.001" in verdict and ("caveat" in verdict) == bool(notes)
 
 
 def test_a_shift_of_the_size_of_rounding_is_not_measurable():

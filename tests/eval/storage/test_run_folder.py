@@ -80,7 +80,7 @@ def test_round_trip(path):
         run.save_state("../step 1", {"gains": (1.5, 2)})
         assert (read_run(path).records, read_run(path).summary) == ([RECORDS[3]], None)
     with RunFolder(path, IDENTITY, {"command": "second"}, QUESTIONS) as run:
-        assert run.has("baseline", "a") and not run.has("vps", "a")
+        assert (run.records, run.info) == ([RECORDS[3]], {"command": "first"})
         assert run.load_state("../step 1") == {"gains": [1.5, 2]}
         run.append(RECORDS)
         run.finish({"n": 2}, ARMS)
