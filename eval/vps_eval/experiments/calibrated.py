@@ -95,28 +95,23 @@ def _has_exponent(calibration: Calibration) -> bool:
     return calibration.own_scoring is not None and calibration.style == "cloze"
 
 
-def _decide(
-    runner: Runner, index: int, logprobs: list[float], scoring: Scoring
-) -> tuple[str, bool, list[float]]:
+def _decided(runner: Runner, index: int, record: Record, scoring: Scoring) -> Record:
     """The letter that wins, whether it is right, and every choice's score."""
     question, (exponent, temperature) = runner.task.questions[index], scoring
-    scores = cast(ARC, runner.task).scores(question, logprobs, exponent)
+    scores = cast(ARC, runner.task).scores(question, record["logprobs"], exponent)
     letter = ascii_uppercase[scores.index(max(scores))]
-    return letter, letter == question.answer, [score / temperature for score in scores]
+    scores = [score / temperature for score in scores]
+    return {"prediction": letter, "correct": letter == question.answer, "scores": scores}
 
 
 def _as_control(runner: Runner, control: LengthControl, index: int) -> Record:
     record: Record = runner.record(BASELINE, index) | {"arm": control.name}
-    if not record["logprobs"]:
-        return record
-    letter, right, scores = _decide(runner, index, record["logprobs"], control.scoring)
-    record |= {key: right for key in ("correct", "correct_acc") if key in record}
-    return record | {"prediction": letter, "scores": scores}
+    if record["logprobs"]:
+        record |= _decided(runner, index, record, control.scoring)
+    return record | ({"correct_acc": record["correct"]} if "correct_acc" in record else {})
 
 
 def _rescored(runner: Runner, name: str, index: int, scoring: Scoring | None) -> Record:
     record = {key: value for key, value in runner.record(name, index).items() if not key.endswith("_fitted")}
-    if not (scoring and record["logprobs"]):
-        return record
-    letter, right, scores = _decide(runner, index, record["logprobs"], scoring)
-    return record | {"prediction_fitted": letter, "correct_fitted": right, "scores_fitted": scores}
+    fitted = _decided(runner, index, record, scoring) if scoring and record["logprobs"] else {}
+    return record | {f"{key}_fitted": value for key, value in fitted.items()}

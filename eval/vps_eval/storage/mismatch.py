@@ -36,8 +36,10 @@ def mismatch(
     reuse = f"--reuse {shlex.quote(str(path))}"
     if edited := next(_edited_functions(before.get("arms", {}), now.get("arms", {})), None):
         return f"{path}: {edited}; restore it, or choose another --out and keep the rest with {reuse}"
-    apart = ["arms", "data", *_SPLIT_SIZES * other_items]
-    shared = [*_model_changes(old, new), *_changes(_without(before, apart), _without(now, apart))]
+    apart = dict.fromkeys(
+        ["model", "arms", "data", *_SPLIT_SIZES * other_items]
+    )  # these have their own sentences
+    shared = [*_model_changes(old, new), *_changes(before | apart, now | apart)]
     own = list(dict.fromkeys(_arm_changes(before.get("arms", {}), now.get("arms", {}))))
     common = len(set(old_questions) & set(new_questions))
     sizes = len(old_questions), len(new_questions)
@@ -56,11 +58,6 @@ def mismatch(
     )
 
 
-def _without(identity: Json, keys: Sequence[str]) -> Json:
-    """The model has its own sentences, where it is described in full."""
-    return {k: v for k, v in identity.items() if k not in keys and not (k == "model" and isinstance(v, dict))}
-
-
 def _item_change(before: int, now: int, common: int) -> str:
     if not before:  # the run was stopped before it had stored them
         return "it has other questions"
@@ -70,16 +67,15 @@ def _item_change(before: int, now: int, common: int) -> str:
 
 
 def _model_changes(old: Json, new: Json) -> Iterator[str]:
-    before, now = (header["identity"].get("model") for header in (old, new))
-    if isinstance(before, dict) and isinstance(now, dict):
-        if before.get("fingerprint") != now.get("fingerprint"):
-            was, is_ = (header["info"].get("model", {}).get("name", "unnamed") for header in (old, new))
-            yield (
-                f"the model {was} differs in its files or changes"
-                if was == is_
-                else _change("the model", was, is_)
-            )
-        yield from _changes(before | {"fingerprint": None}, now | {"fingerprint": None})
+    before, now = (header["identity"].get("model", {}) for header in (old, new))
+    if before.get("fingerprint") != now.get("fingerprint"):
+        was, is_ = (header["info"].get("model", {}).get("name", "unnamed") for header in (old, new))
+        yield (
+            _change("the model", was, is_)
+            if was != is_
+            else f"the model {was} differs in its files or changes"
+        )
+    yield from _changes(before | {"fingerprint": None}, now | {"fingerprint": None})
 
 
 def _edited_functions(before: Json, now: Json) -> Iterator[str]:

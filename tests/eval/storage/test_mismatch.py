@@ -59,7 +59,7 @@ def test_an_edited_function_is_named():
             True,
         ),
         (run(name="big", model={"fingerprint": "b", "dtype": "float32"}), "was small and is now big.", False),
-        (run(model={"fingerprint": "b", "dtype": "float32"}), "the files of the model small differ", False),
+        (run(model={"fingerprint": "b", "dtype": "float32"}), "the model small differs in its files", False),
         (
             run(model={"fingerprint": "aa", "dtype": "bfloat16"}),
             "dtype was float32 and is now bfloat16",

@@ -14,7 +14,7 @@ from vps_eval.storage.run_folder import RunFolder
 from vps_eval.storage.run_format import read_run
 from vps_jax.errors import VPSError
 
-IDENTITY = {"model": "m", "config": {"gamma": 0.5, "bounds": (1, 4)}}
+IDENTITY = {"style": "m", "config": {"gamma": 0.5, "bounds": (1, 4)}}
 QUESTIONS = [Question("z", "Cold?", "B", ("fire", "ice")), Question("a", "2+2", "4", solution="#### 4")]
 ARMS = ["vps", "baseline"]
 RECORDS = [{"id": q.id, "arm": arm, "text": "é\u2028\ud83d\n"} for q in QUESTIONS for arm in ARMS]
@@ -175,7 +175,7 @@ def test_the_lock_keeps_a_second_writer_out_and_dies_with_its_process(path, undi
             r"bounds was \[1,4\] and is now \[1,8\]",
         ),
         (IDENTITY | {"seed": None}, QUESTIONS, "seed was unset and is now none"),
-        ({"config": IDENTITY["config"]}, QUESTIONS, "model was m and is now unset"),
+        ({"config": IDENTITY["config"]}, QUESTIONS, "style was m and is now unset"),
         (IDENTITY, QUESTIONS[:1], "on 2 items, and this command has 1"),
     ],
 )
