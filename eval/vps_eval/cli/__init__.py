@@ -5,11 +5,12 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
-from vps_eval.cli import calibration, doctor, experiments, export, one_prompt, without_model
+from vps_eval.cli import experiments, one_prompt, tools
+from vps_eval.cli.flags import flag, takes
 from vps_eval.cli.parsing import Command, Commands, Interrupted, UsageError
 from vps_eval.reporting.terminal import printable
 from vps_eval.storage import command_line
@@ -37,18 +38,12 @@ def _print_version(asked: bool) -> None:
 
 
 @app.callback()
-def _options(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version",
-            help="Show the version and exit.",
-            callback=_print_version,
-            is_eager=True,
-            expose_value=False,
-        ),
-    ] = False,
-) -> None:
+@takes(
+    version=flag(
+        bool, "Show the version and exit.", False, callback=_print_version, is_eager=True, expose_value=False
+    )
+)
+def _options(**_: Any) -> None:
     """Those that every command accepts."""
 
 
@@ -58,14 +53,14 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "eval": experiments.evaluate,
     "ablate": experiments.ablate,
     "sweep": experiments.sweep,
-    "calibrate": calibration.calibrate,
-    "export": export.export,
-    "verify": without_model.verify,
+    "calibrate": experiments.calibrate,
+    "export": tools.export,
+    "verify": tools.verify,
     "inspect": one_prompt.inspect,
-    "report": without_model.report,
-    "compare": without_model.compare,
-    "settings": without_model.settings,
-    "doctor": doctor.doctor,
+    "report": tools.report,
+    "compare": tools.compare,
+    "settings": tools.settings,
+    "doctor": tools.doctor,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name, cls=Command)(_command)

@@ -1,22 +1,17 @@
 """The commands that take one prompt."""
 
-import dataclasses
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
-
-from typer import Option
+from typing import Any
 
 import vps_eval
-from vps_eval.cli.flags import METHOD, GenerationFlags, Json, MethodFlags, ModelFlags, Refine, takes
+from vps_eval.cli import flags
+from vps_eval.cli.flags import METHOD, REPLIES, REQUIRED, count, flag, switch, takes, under
 from vps_eval.reporting.terminal import printable
+from vps_models.interface import Reply
 
-if TYPE_CHECKING:
-    from vps_models.interface import Reply
-
-Prompt = Annotated[str, Option(help="The text to answer.")]
-Raw = Annotated[bool, Option("--raw", help="Skip the chat template.")]
+_PROMPT, _RAW = "The text to answer.", switch("Skip the chat template.")
 
 
 class _Printer:
@@ -25,7 +20,7 @@ class _Printer:
     def __init__(self, stop: list[str]) -> None:
         self._shown, self._held = 0, max(map(len, stop), default=1) - 1
 
-    def __call__(self, index: int, reply: "Reply") -> None:
+    def __call__(self, index: int, reply: Reply) -> None:
         text = (
             reply.text if reply.end else reply.text[: max(0, len(reply.text) - self._held)].rstrip("\ufffd\r")
         )
@@ -33,40 +28,34 @@ class _Printer:
         self._shown = max(self._shown, len(text))
 
 
-@dataclasses.dataclass
-class ReplyFlags:
-    heading: ClassVar[str] = "Prompt"
-    prompt: Prompt
-    raw: Raw = False
-    no_vps: Annotated[bool, Option("--no-vps", help="Answer without VPS.", rich_help_panel=METHOD)] = False
-    gold: Annotated[
-        str | None,
-        Option(
-            help="The right answer, for refinement to aim at. It implies --refine gold.",
-            rich_help_panel=METHOD,
-        ),
-    ] = None
-    refine: Refine = "none"
-    stop: Annotated[
-        list[str] | None,
-        Option(help="End the reply at this text. Repeatable.", rich_help_panel=GenerationFlags.heading),
-    ] = None
-    seed: Annotated[int, Option(min=0, help="Fixes sampling.", rich_help_panel=GenerationFlags.heading)] = 0
-
-
-@takes(ModelFlags, ReplyFlags, MethodFlags, GenerationFlags)
-def generate(as_json: Json = False, **flags: Any) -> None:
+@takes(
+    flags.MODEL,
+    under("Prompt", prompt=flag(str, _PROMPT, REQUIRED), raw=_RAW),
+    under(
+        METHOD,
+        no_vps=switch("Answer without VPS."),
+        gold=flag(str, "The right answer, for refinement to aim at. It implies --refine gold."),
+        refine=flags.REFINE,
+    ),
+    under(
+        REPLIES,
+        stop=flag(list[str], "End the reply at this text. Repeatable."),
+        seed=count("Fixes sampling.", 0, least=0),
+    ),
+    flags.SETTINGS | flags.GENERATION | flags.JSON,
+)
+def generate(as_json: bool, **given: Any) -> None:
     """Answer one prompt, with VPS or without."""
     vps_eval.tune_process()
-    result = vps_eval.generate(**flags, on_progress=None if as_json else _Printer(flags["stop"] or []))
+    result = vps_eval.generate(**given, on_progress=None if as_json else _Printer(given["stop"] or []))
     if as_json:
         print(json.dumps(result))
     elif "iterations" in result:
         _print_refined(result)
     if result["end"] == "length":
-        count = len(result["token_ids"])
+        tokens = len(result["token_ids"])
         when = ", while still thinking" * result.get("cut_off_thinking", False)
-        print(f"cut off after {count} tokens{when}; raise --max-new-tokens for more", file=sys.stderr)
+        print(f"cut off after {tokens} tokens{when}; raise --max-new-tokens for more", file=sys.stderr)
 
 
 def _print_refined(result: dict[str, Any]) -> None:
@@ -79,16 +68,16 @@ def _print_refined(result: dict[str, Any]) -> None:
         print("\nOracle result: refinement saw the gold answer.")
 
 
-@takes(ModelFlags, MethodFlags)
-def inspect(
-    prompt: Prompt = "A shop sells 3 pens for 2 dollars. How much do 12 pens cost?",
-    raw: Raw = False,
-    out: Annotated[Path, Option(help="The picture: a .png, .svg or .pdf file.")] = Path("inspect.png"),
-    as_json: Json = False,
-    **flags: Any,
-) -> None:
+@takes(
+    flags.MODEL | flags.SETTINGS,
+    prompt=flag(str, _PROMPT, "A shop sells 3 pens for 2 dollars. How much do 12 pens cost?"),
+    raw=_RAW,
+    out=flag(Path, "The picture: a .png, .svg or .pdf file.", Path("inspect.png")),
+    **flags.JSON,
+)
+def inspect(as_json: bool, **given: Any) -> None:
     """Draw what VPS does in each layer on one prompt, as heat maps."""
     vps_eval.tune_process()
-    found = vps_eval.inspect(prompt=prompt, raw=raw, out=out, **flags)
+    found = vps_eval.inspect(**given)
     picture = str(found.path)
     print(json.dumps({"picture": picture, "layers": found.layers}) if as_json else printable(picture))
