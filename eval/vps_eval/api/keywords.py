@@ -7,8 +7,7 @@ import numbers
 import os
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 from vps_eval.settings.files import file_options
@@ -36,8 +35,13 @@ def with_options(function: Callable[P, T]) -> Callable[P, T]:
             k: v.item() if isinstance(v, numbers.Real) and hasattr(v, "item") else v
             for k, v in (_from_config(given, signature.parameters) | given).items()
         }
-        with _unwrapped_errors():
+        try:
             return function(**values)  # type: ignore[call-arg, arg-type]
+        except (RuntimeError, ValueError) as error:
+            # A running program wraps a `VPSError`, as when a builder's index is out of range.
+            if isinstance(error, VPSError) or not (found := re.search(r"VPSError: (.+)", str(error))):
+                raise
+            raise VPSError(found[1]) from None
 
     return call
 
@@ -46,17 +50,6 @@ def group(kind: Callable[..., T], given: Mapping[str, Any]) -> T:
     """The dataclass `kind`, from those of a function's keywords that are its fields."""
     fields = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
     return kind(**{name: given[name] for name in fields if name in given})
-
-
-@contextmanager
-def _unwrapped_errors() -> Iterator[None]:
-    """A `VPSError` from inside a running program, as when a builder's index is out of range, comes out as one."""
-    try:
-        yield
-    except (RuntimeError, ValueError) as error:
-        if isinstance(error, VPSError) or not (found := re.search(r"VPSError: (.+)", str(error))):
-            raise
-        raise VPSError(found[1]) from None
 
 
 def _from_config(given: Mapping[str, Any], known: Collection[str]) -> dict[str, Any]:

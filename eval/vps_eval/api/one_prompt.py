@@ -129,7 +129,7 @@ class Inspection:
 
     def plot(self) -> "Picture":
         """The heat maps, as a Matplotlib figure."""
-        from vps_eval.reporting.plots import heat_maps
+        from vps_eval.reporting.layer_maps import heat_maps
 
         return heat_maps(self.layers, self.model)
 

@@ -56,28 +56,19 @@ _narrator: ContextVar[_Narrator | None] = ContextVar("narrator", default=None)
 @contextmanager
 def activity(work: str | Activity) -> Iterator[None]:
     """Reports on the work inside it after each `INTERVAL` of silence. Quick work prints nothing."""
-    with _narrating() as narrator:
-        narrator.open.append(Activity(work) if isinstance(work, str) else work)
-        try:
-            yield
-        finally:
-            narrator.open.pop()
-
-
-@contextmanager
-def _narrating() -> Iterator[_Narrator]:
-    if narrator := _narrator.get():
-        yield narrator
-        return
-    token = _narrator.set(narrator := _Narrator())
-    thread = threading.Thread(target=narrator.watch, name="vps progress", daemon=True)
-    thread.start()
+    narrator = _narrator.get() or _Narrator()
+    token, outermost = _narrator.set(narrator), not narrator.open
+    narrator.open.append(Activity(work) if isinstance(work, str) else work)
+    if outermost:
+        (thread := threading.Thread(target=narrator.watch, name="vps progress", daemon=True)).start()
     try:
-        yield narrator
+        yield
     finally:
-        narrator.finished.set()
+        narrator.open.pop()
         _narrator.reset(token)
-        thread.join()
+        if outermost:
+            narrator.finished.set()
+            thread.join()
 
 
 def innermost() -> Activity | None:

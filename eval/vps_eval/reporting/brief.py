@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from vps_eval.reporting.glossary import legend
-from vps_eval.reporting.headings import tried_on, what_was_tried
-from vps_eval.reporting.sweep_choice import empty_win, how_chosen
+from vps_eval.reporting.headings import empty_win, how_chosen, tried_on, what_was_tried
 from vps_eval.reporting.table_parts import (
     SECONDARY,
     Table,

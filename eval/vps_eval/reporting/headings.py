@@ -1,10 +1,17 @@
-"""What a run tried, and on what."""
+"""What a run tried, on what, and how a sweep chose among its points."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from vps_eval.reporting.changed_settings import changed_settings
-from vps_eval.reporting.table_parts import counted, run_facts, setting_text, settings_of, uses_vps
+from vps_eval.reporting.table_parts import (
+    counted,
+    run_facts,
+    setting_text,
+    settings_of,
+    silences_vps,
+    uses_vps,
+)
 from vps_eval.statistics.attribution import FITTED_RANDOM, FITTED_SCALE, LENGTH_CONTROL, kind_of
 from vps_eval.statistics.verdict import Summary
 from vps_eval.statistics.wording import arm_label, listed
@@ -97,3 +104,27 @@ def _differences(differences: Sequence[Mapping[str, Any]]) -> str:
     if more := len(ordered) - len(named):
         named.append(f"{more} more")
     return f"The runs differ in {listed(named)}." if named else "The runs have the same settings."
+
+
+def how_chosen(summary: Summary) -> str:
+    sweep = summary["sweep"]
+    selection, count = sweep["selection"], len(sweep["points"])
+    return (
+        f"Of {count} setting{'s' * (count != 1)}, {arm_label(selection, sweep['best'])} did best on "
+        f"{counted(selection, 'other ')} (the selection split), so it alone was run on the held-out items."
+    )
+
+
+def empty_win(summary: Summary) -> str | None:
+    """A sentence if the best point is the baseline under another name, or did no better than it."""
+    sweep = summary["sweep"]
+    selection, best = sweep["selection"], sweep["best"]
+    arms, baseline, label = selection["arms"], selection["baseline"], arm_label(selection, best)
+    settings = settings_of(summary, best) or sweep["points"][best]
+    changed = settings.get("scales") or arms[best].get("changes")
+    if arms[best]["same_as"] == baseline or (silences_vps(settings) and not changed):
+        return f"The winner, {label}, turns VPS off: it is the baseline itself."
+    tests = [arm["versus"][baseline] for arm in arms.values() if baseline in arm["versus"]]
+    if not any(test[selection["primary_metric"]]["difference"] > 0 for test in tests):
+        return f"No setting beat the baseline on the selection split, not even the winner, {label}."
+    return None

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from vps_eval.reporting.changed_settings import PROJECTIONS
-from vps_eval.reporting.drawing import Picture, literal
+from vps_eval.reporting.plots import Picture, literal
 from vps_jax import VPSError
 
 _QUANTITIES = {

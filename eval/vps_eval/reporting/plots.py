@@ -1,8 +1,184 @@
-"""Figures of a summary and of per-layer diagnostics. None touches pyplot or its global state."""
+"""Figures of a summary: its paired differences, and a sweep's curves. None touches pyplot or its global state."""
 
-from vps_eval.reporting.drawing import Picture
-from vps_eval.reporting.forest import forest_plot
-from vps_eval.reporting.layer_maps import heat_maps
-from vps_eval.reporting.sweep_curves import has_curves, sweep_plot
+import io
+import math
+import textwrap
+from collections import defaultdict
+from typing import Literal
 
-__all__ = ["Picture", "forest_plot", "has_curves", "heat_maps", "sweep_plot"]
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from vps_eval.reporting.changed_settings import as_typed
+from vps_eval.reporting.headings import empty_win
+from vps_eval.reporting.table_parts import change_title, comparisons, counted
+from vps_eval.reporting.terminal import printable
+from vps_eval.statistics.attribution import direction
+from vps_eval.statistics.metrics import primary
+from vps_eval.statistics.verdict import Summary, is_text
+from vps_eval.statistics.wording import arm_label
+from vps_jax import VPSError
+
+_BLUE, _ORANGE, _GREY = "#1f5fa8", "#c8620a", "#8a8f98"
+# The raw figure also moves when every choice grows more or less likely, so it is the last resort.
+_GOLD_AXES = {
+    "gold_logprob_normalised": "right answer's\nlog-probability among\nthe choices, nats",
+    "gold_logprob": "right answer's\nlog-probability, nats",
+}
+_LEGEND_LINES = 10
+_ROLES = {"gold_logprob_normalised": "breaks ties", "gold_logprob": "plays no part in the choice"}
+
+
+class Picture(Figure):
+    """A figure that shows itself in a notebook, which a plain one does only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100)
+        return image.getvalue()
+
+
+def literal(text: str, width: int = 90) -> str:
+    """Wrapped, and safe from Matplotlib, which reads what lies between dollar signs as mathematics."""
+    return textwrap.fill(printable(text), width).replace("$", r"\$")
+
+
+def _measures(summary: Summary, metrics: list[str]) -> list[tuple[str, str, float]]:
+    """Key, axis label and scale of each measure to draw."""
+    if is_text(summary):
+        return [(metric, "nats per token (lower is better)", 1.0) for metric in metrics]
+    found = [comparison for _, comparison in comparisons(summary) if comparison]
+    gold = [(key, label, 1.0) for key, label in _GOLD_AXES.items() if any(c[key] for c in found)]
+    return [(metric, f"{metric}, points", 100.0) for metric in metrics] + gold[:1]
+
+
+def _tidy(axes: Axes, grid: Literal["x", "y"]) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis=grid, color="#e6e8eb")
+    axes.set_axisbelow(True)
+
+
+def forest_plot(summary: Summary) -> Picture:
+    """Each arm's paired difference with its 95% interval: against the baseline, then against each other arm."""
+    rows = list(comparisons(summary))
+    drawn = _measures(summary, summary["metrics"])
+    labels = [literal(label, 42) for label, _ in rows]
+    row_height = 0.14 + 0.17 * max((label.count("\n") + 1 for label in labels), default=1)
+    figure = Picture(
+        figsize=(max(9.5, 3.5 + 2 * len(drawn)), 1.9 + row_height * len(rows)), layout="constrained"
+    )
+    panels = figure.subplots(1, len(drawn), sharey=True, squeeze=False)[0]
+    for axes, (key, axis_label, scale) in zip(panels, drawn, strict=True):
+        axes.axvline(0, color="black", linewidth=0.8)
+        for y, (_, comparison) in enumerate(rows):
+            if comparison and (test := comparison.get(key)):
+                colour = _ORANGE if comparison["oracle"] else _BLUE
+                if test["interval"]:
+                    axes.hlines(y, *(scale * bound for bound in test["interval"]), color=colour)
+                fill = colour if direction(test) else "white"
+                axes.plot(scale * test["difference"], y, "o", color=colour, markerfacecolor=fill)
+        axes.set_xlabel(axis_label)
+        if len(drawn) > 1:
+            decides = any(found and key == primary(summary, found).name for _, found in rows)
+            title, weight = ("decides the verdict", "bold") if decides else ("does not decide it", "normal")
+            axes.set_title(title, fontsize="medium", fontweight=weight)
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.tick_params(axis="y", length=0)
+        _tidy(axes, "x")
+        axes.spines["left"].set_visible(False)
+    panels[0].set_yticks(range(len(rows)), labels)
+    panels[0].set_ylim(len(rows) - 0.4, -0.6)
+    for tick, (_, comparison) in zip(panels[0].get_yticklabels(), rows, strict=True):
+        tick.set_fontweight("normal" if comparison else "bold")
+    figure.suptitle(f"{change_title(summary)} on {counted(summary)}, with 95% intervals")
+    key_text = "A filled point has a corrected p of 0.05 or less."
+    if any(arm["oracle"] for arm in summary["arms"].values()):
+        key_text += " Orange: an oracle, which has seen the right answers."
+    figure.supxlabel(key_text, fontsize="small")
+    return figure
+
+
+def has_curves(summary: Summary) -> bool:
+    """Whether it is of a sweep over a grid, and not over single points alone."""
+    return bool(summary.get("sweep") and summary["sweep"]["grid"])
+
+
+def sweep_plot(summary: Summary) -> Picture:
+    """A sweep's selection split: the setting with most values along x, one curve per choice of the rest."""
+    if not has_curves(summary):
+        raise VPSError("summary: there is no 'sweep' to plot; pass the summary of a `vps sweep` run")
+    sweep = summary["sweep"]
+    grid, selection = sweep["grid"], sweep["selection"]
+    numeric = {key: all(type(value) in (int, float) for value in values) for key, values in grid.items()}
+    along = max(grid, key=lambda key: (len(grid[key]), numeric[key]))
+    values = sorted(grid[along]) if numeric[along] else grid[along]
+    # Values that span decades, like names, are evenly spaced.
+    to_scale = numeric[along] and len(values) > 1 and min(np.diff(values)) > np.ptp(values) / 25
+    places = values if to_scale else list(range(len(values)))
+
+    curves = defaultdict(list)
+    for name, point in sweep["points"].items():
+        if point.keys() != grid.keys() or point[along] not in values:  # an [[arm]], on no curve
+            continue
+        rest = [f"{key}={as_typed(point[key])}" for key in grid if key != along and len(grid[key]) > 1]
+        label = ", ".join(rest) + " (oracle)" * selection["arms"][name]["oracle"]
+        curves[label.strip()].append((places[values.index(point[along])], name))
+    crowded = len(curves) > _LEGEND_LINES
+    dodge = 0 if crowded else 0.3 * min(np.diff(places), default=1) / max(len(curves), 4)
+
+    figure = Picture(figsize=(9.5, 4.4), layout="constrained")
+    drawn = _measures(selection, [selection["primary_metric"]])
+    panels = figure.subplots(1, len(drawn), squeeze=False)[0]
+    for axes, (key, axis_label, scale) in zip(panels, drawn, strict=True):
+        axes.axhline(0, color="black", linewidth=0.8)
+        for index, (label, members) in enumerate(curves.items()):
+            xs, names = zip(*sorted(members), strict=True)
+            x = np.array(xs) + dodge * (index - (len(curves) - 1) / 2)
+            y, low, high = scale * np.array([_change(selection, name, key) for name in names]).T
+            if crowded and sweep["best"] not in names:
+                axes.plot(x, y, color=_GREY, alpha=0.5, linewidth=0.8)
+                continue
+            colour = _BLUE if crowded else f"C{index}"
+            axes.plot(x, y, "o-", color=colour, markersize=4, label=literal(label, 100))
+            axes.vlines(x, low, high, color=colour, alpha=0.45)
+            if sweep["best"] in names:
+                best = names.index(sweep["best"])
+                axes.plot(x[best], y[best], "ko", markersize=12, markerfacecolor="none")
+        axes.set_xticks(places, [literal(as_typed(value), 14) for value in values])
+        axes.tick_params(axis="x", labelrotation=60 * (len(values) > 8))
+        axes.set(xlabel=literal(along), ylabel=axis_label)
+        axes.set_title(_ROLES.get(key, "picks the winner"), fontsize="medium")
+        _tidy(axes, "y")
+    handles, labels = panels[0].get_legend_handles_labels()
+    if labels:
+        title = f"grey: the other {len(curves) - 1} curves" if crowded else None
+        columns = max(1, min(5, 125 // (max(map(len, labels)) + 8)))
+        lines = math.ceil(len(labels) / columns) * max(label.count("\n") + 1 for label in labels)
+        figure.set_figheight(figure.get_figheight() + 0.21 * (lines + crowded))
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, title=title)
+    best_label = arm_label(selection, sweep["best"])
+    drawn_best = any(name == sweep["best"] for members in curves.values() for _, name in members)
+    winner = (
+        f"Ringed: the winner, {best_label}" if drawn_best else f"The winner, {best_label}, is on no curve"
+    )
+    lines = [
+        f"Selection split ({counted(selection)}): change from the baseline, with 95% intervals",
+        f"{winner}. Being chosen on these items flatters it.",
+        empty_win(summary),
+    ]
+    figure.suptitle("\n".join(literal(line, 110) for line in lines if line), fontsize="medium")
+    return figure
+
+
+def _change(summary: Summary, name: str, key: str) -> tuple[float, float, float]:
+    """An arm's difference from the baseline and its bounds; NaN, which leaves a gap, where there is none."""
+    name = summary["arms"][name]["same_as"] or name
+    if name == summary["baseline"]:
+        return 0.0, 0.0, 0.0
+    test = summary["arms"][name]["versus"].get(summary["baseline"], {}).get(key)
+    if not test:
+        return np.nan, np.nan, np.nan
+    low, high = test["interval"] or (np.nan, np.nan)
+    return test["difference"], low, high

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -54,31 +55,30 @@ class RefinedChoices(Plan):
         yield [_answer(i, history, row, np.ndarray.tolist) for row, i in enumerate(group.indices)]
 
 
+@dataclasses.dataclass
 class RefinedReplies(Plan):
     """`direct` and `lead` are `TextProblems`' `direct_prompts` and `lead`."""
 
-    def __init__(
-        self, plain: Generating, loop: Loop, problems: Sequence[Problem], direct: list[list[int]], lead: str
-    ) -> None:
+    plain: Generating
+    loop: Loop
+    problems: Sequence[Problem]
+    direct: list[list[int]]
+    lead: str
+
+    def __post_init__(self) -> None:
+        plain, loop = self.plain, self.loop
         if not (loop.guided or loop.samples):
             raise VPSError(
                 "samples is 0, but label-free refinement takes its target from them; set samples=3"
             )
-        self._plain, self._loop, self._problems, self._direct, self._lead = (
-            plain,
-            loop,
-            problems,
-            direct,
-            lead,
-        )
         self._size = text_batch_size(plain.engine.model, plain.jobs, loop.iterations, plain.how.batch_size)
 
     def chunks(self, indices: Sequence[int]) -> list[Chunk]:
-        vps = _ready(self._plain.engine)
+        vps = _ready(self.plain.engine)
         return [Chunk(chunk, partial(self._compute, vps, chunk)) for chunk in split(indices, self._size)]
 
     def _compute(self, vps: Patched, chunk: list[int], advance: Advance) -> Iterator[list[Answer]]:
-        plain, loop = self._plain, self._loop
+        plain, loop = self.plain, self.loop
         sampled = steering_iterations(loop.iterations) if loop.lean else range(loop.iterations)
         replies = loop.iterations + loop.samples * len(sampled)
         problems = TextProblems(
@@ -88,11 +88,11 @@ class RefinedReplies(Plan):
             loop.verifier,
             loop.samples,
             loop.temperature,
-            self._lead,
-            [str(self._problems[i].gold) for i in chunk] if loop.guided else None,
+            self.lead,
+            [str(self.problems[i].gold) for i in chunk] if loop.guided else None,
             sampled,
             plain.thinking.opening,
-            [self._direct[i] for i in chunk],
+            [self.direct[i] for i in chunk],
             partial(counted_stream, lambda share: advance(share / replies)),
         )
         history = refine(vps, problems, loop.iterations)

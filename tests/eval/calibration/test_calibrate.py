@@ -23,7 +23,7 @@ from cli_cases import (
     write_gsm8k,
     write_lines,
 )
-from vps_eval.reporting.calibration_tables import calibration_table
+from vps_eval.reporting.tables import calibration_table
 from vps_eval.settings.values import load_settings
 from vps_eval.storage.run_format import read_run
 from vps_jax import VPSError

@@ -43,7 +43,7 @@ def test_summaries_are_whole_and_flags_are_grouped(vps):
     for command in GROUP.commands.values():
         assert " ".join(command.help.partition("\n\n")[0].split()) in listed
     sections = {part.partition(":")[0]: part for part in succeeded(vps("eval", "-h")).split("\n\n")}
-    homes = {"Model": "--dtype", "VPS": "--refine", "Data": "--pool", "Generated replies": "--top-k"}
+    homes = {"Model": "--dtype", "The change": "--refine", "Data": "--pool", "Generated replies": "--top-k"}
     assert all(f"\n  {flag} " in sections[heading] for heading, flag in homes.items())
     assert sections["Other"].count("\n  -") == 4
 

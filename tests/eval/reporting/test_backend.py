@@ -13,7 +13,7 @@ INLINE = "module://matplotlib_inline.backend_inline"
 def test_a_figure_is_drawn_in_a_process_that_inherits_a_backend_it_lacks():
     code = (
         "import sys; sys.modules['ipympl'] = None\n"
-        "from vps_eval.reporting.drawing import Picture\n"
+        "from vps_eval.reporting.plots import Picture\n"
         "assert Picture()._repr_png_().startswith(b'\\x89PNG')"
     )
     subprocess.run([sys.executable, "-c", code], env=os.environ | {"MPLBACKEND": "widget"}, check=True)

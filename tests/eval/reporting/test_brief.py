@@ -14,9 +14,8 @@ from test_summary import BASELINE, RANDOM, VPS, flipped_run, flipped_summary
 from vps_eval import load_run, report
 from vps_eval.data import Question
 from vps_eval.reporting.changed_settings import changed_settings
-from vps_eval.reporting.headings import what_was_tried
+from vps_eval.reporting.headings import empty_win, what_was_tried
 from vps_eval.reporting.plots import forest_plot, sweep_plot
-from vps_eval.reporting.sweep_choice import empty_win
 from vps_eval.reporting.terminal import print_summary
 from vps_eval.settings.values import Settings
 from vps_eval.statistics.metrics import ACC, ACC_FITTED, LOSS

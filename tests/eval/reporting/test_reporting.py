@@ -10,7 +10,8 @@ from matplotlib.colors import LogNorm
 
 from test_summary import ORACLE, RANDOM, VPS, against_baseline, flipped_run, flipped_summary
 from vps_eval import report
-from vps_eval.reporting.plots import forest_plot, heat_maps, sweep_plot
+from vps_eval.reporting.layer_maps import heat_maps
+from vps_eval.reporting.plots import forest_plot, sweep_plot
 from vps_eval.reporting.terminal import print_summary, printable
 from vps_eval.statistics.metrics import ACC
 from vps_eval.statistics.summary import ArmInfo, summarize
