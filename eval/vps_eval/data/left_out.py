@@ -44,7 +44,7 @@ class LeftOut:
             )
 
 
-def without_totals(rows: Sequence[Row], main: Names) -> list[Row]:
+def without_totals(rows: Sequence[Row], main: Names, answer: Names) -> list[Row]:
     """Without a table's rows that hold only "Total" and figures, or whose `main` cell alone reads so."""
     kept = []
     for row in rows:
@@ -52,7 +52,7 @@ def without_totals(rows: Sequence[Row], main: Names) -> list[Row]:
         words = [cell for cell in cells if not _FIGURE.fullmatch(cell)]
         label = words[0] if len(words) == 1 else str(row.fields.get(row.name(main)))
         sums = row is rows[-1] and len(words) == 1 and label.casefold() in ("sum", "average", "mean")
-        is_answer = cells[-1] == label and any(cells[:-1])  # a label stands before its figures
+        is_answer = label == cells[-1] == row.fields.get(row.name(answer)) and any(cells[:-1])
         if row.delimiter and (sums or _TOTAL.fullmatch(label)) and words.count(label) == 1 and not is_answer:
             row.warn("skipped, as it is a row of totals")
         else:

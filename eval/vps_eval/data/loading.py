@@ -67,7 +67,7 @@ def read_questions(
     layout = layout.fitted(rows)
     asked: list[Row] = []
     several: list[Row] = []
-    for row in without_totals(rows, layout.question):
+    for row in without_totals(rows, layout.question, layout.answer):
         (several if kind == "choices" and has_several_right(row, layout) else asked).append(row)
     warn_of(several, "{:,} of the questions are skipped, as they have several right choices")
     if not asked:

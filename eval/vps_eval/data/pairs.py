@@ -26,7 +26,7 @@ def read_pairs(path: Path, encoding: str | None = None) -> list[Pair]:
     """Every pair in the file. A prediction may be empty, as a model's reply may be; a gold may not."""
     pairs = []
     wanted = Wanted({"prediction": _PREDICTION, "gold": _GOLD}, renamable=False)
-    for row in without_totals(rows_in(read_content(path, encoding), path, wanted), _PREDICTION):
+    for row in without_totals(rows_in(read_content(path, encoding), path, wanted), _PREDICTION, _GOLD):
         for part in wanted.needed:
             if part not in row.fields:
                 raise row.error(f"no {part!r} among the fields {quoted(list(row.fields))}; add it")

@@ -103,6 +103,9 @@ def test_a_row_of_totals_is_no_pair(tmp_path, total):
 def test_a_gold_is_no_label_of_totals(tmp_path, gold):
     (path := tmp_path / "pairs.csv").write_text(f"prediction,gold\n1,1\n18,{gold}\n")
     assert [pair.gold for pair in read_pairs(path)] == ["1", gold]
+    path.write_text(f"gold,prediction\n1,1\n18,{gold}\n")
+    with pytest.warns(UserWarning, match="row of totals"):
+        assert len(read_pairs(path)) == 1
 
 
 def test_a_row_that_is_left_out_still_shows_that_answers_count_from_zero(read):
