@@ -84,7 +84,8 @@ def test_ablate_takes_a_text(vps, text, tmp_path):
         ("ablate", ["--grid", "stats=prompt"], "stats is prompt"),
         ("eval", ["--refine", "self"], "no answers to refine"),
         ("eval", ["--window", 1025], "context holds 1024"),
-        ("eval", ["--split", "test"], "for questions"),
+        ("eval", ["--skip", 1], "for questions"),
+        ("eval", ["--split", "test"], "when --data is a file"),
         ("sweep", ["--grid", "tau=1,2"], "use ablate text"),
     ],
 )
