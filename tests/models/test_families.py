@@ -16,6 +16,8 @@ from tiny_checkpoints import refusal, write_checkpoint
 from vps_jax import VPSError
 from vps_models import generate, load_model, score
 from vps_models.checkpoint import open_checkpoint
+from vps_models.checkpoint.config import read_architecture
+from vps_models.checkpoint.folder import read_config
 from vps_models.decoder.loading import abstract_params
 from vps_models.scoring.requests import make_request
 
@@ -96,6 +98,33 @@ def test_a_config_as_transformers_now_writes_it(pair, tmp_path):
     assert open_checkpoint(tmp_path).architecture == model.architecture
 
 
+@pytest.mark.parametrize(
+    ("family", "changes"),
+    [
+        ("mistral", {"sliding_window": None, "head_dim": None}),
+        ("mistral", {}),
+        ("gemma2", {}),
+        ("gemma3_text", {"num_hidden_layers": 7}),
+        ("gpt2", {}),
+    ],
+)
+def test_what_a_config_leaves_out_is_as_in_transformers(tmp_path, family, changes):
+    from transformers import AutoConfig
+
+    sizes = {"model_type": family, "vocab_size": 8, "n_embd": 64, "n_layer": 2, "n_head": 4}
+    if family != "gpt2":
+        sizes |= {
+            "hidden_size": 64,
+            "intermediate_size": 8,
+            "num_hidden_layers": 2,
+            "num_attention_heads": 16,
+        }
+    (tmp_path / "config.json").write_text(json.dumps(sizes | changes))
+    ours = read_architecture(read_config(tmp_path))
+    AutoConfig.from_pretrained(tmp_path).save_pretrained(tmp_path)
+    assert read_architecture(read_config(tmp_path)) == ours
+
+
 @of("gpt2", "gemma2")
 def test_vps_equals_the_reference(pair):
     model, theirs = pair
@@ -115,6 +144,12 @@ def test_on_a_mesh(pair):
     assert not declared
     config = STRONG.replace(targets=("q_proj", "k_proj"))
     assert_same_scores(*(score(it, ITEMS, it.patch(config)) for it in (sharded, model)), atol=1e-3)
+
+
+def test_a_mistral_in_which_only_some_layers_slide(tmp_path):
+    kinds = ["full_attention", "sliding_attention"]
+    folder = write_checkpoint(tmp_path, "mistral", head_dim=16, layer_types=kinds)
+    assert_parity(load_model(folder), oracle.load(folder))
 
 
 def test_like_blocks_share_a_compilation(tmp_path):
@@ -156,7 +191,9 @@ def test_gpt2s_own_file_has_no_prefix_and_holds_masks(tmp_path):
         ("gpt2", {"n_inner": 8}, "c_fc.weight has shape (64, 256) where the config implies (64, 8)"),
         ("gemma3_text", {"use_bidirectional_attention": True}, "use_bidirectional_attention is True"),
         ("gemma2", {"layer_types": ["full_attention"]}, "each of the 2 layers"),
-        ("mistral", {"layer_types": ["full_attention", "sliding_attention"]}, "layer_types is"),
+        ("gemma3_text", {"sliding_window": None}, "sliding_window is missing"),
+        ("gemma3_text", {"rope_parameters": {"rope_theta": 5e5}}, "rope_parameters is"),
+        ("gemma3_text", {"rope_scaling": {"full_attention": {"factor": 8}}}, "full_attention is"),
     ],
 )
 def test_other_arithmetic_is_refused(tmp_path, family, changes, words):

@@ -31,8 +31,6 @@ def _llama(config: Fields, sizes: Architecture) -> Traits:
 
 
 def _mistral(config: Fields, sizes: Architecture) -> Traits:
-    if len(set(map(str, config.sequence("layer_types")))) > 1:
-        raise config.wrong("layer_types", "absent, as all of a mistral's layers are alike")
     return _rope(rope_section(config), sizes) | _window(config, sizes, lambda layer: True)
 
 
@@ -51,6 +49,7 @@ def _qwen3(config: Fields, sizes: Architecture) -> Traits:
 def _gemma(config: Fields, sizes: Architecture, period: int) -> Traits:
     """Every `period`th layer has full attention."""
     _require(config, use_bidirectional_attention=False)
+    config.count("sliding_window")  # null is refused, as it would leave no layer sliding
     return {
         **_biases(config),
         **_window(config, sizes, lambda layer: (layer + 1) % period > 0),
@@ -69,12 +68,15 @@ def _gemma2(config: Fields, sizes: Architecture) -> Traits:
 
 def _gemma3(config: Fields, sizes: Architecture) -> Traits:
     by_kind = config.section("rope_parameters")
+    if by_kind.values.keys() - {_FULL, _SLIDING}:
+        raise config.wrong("rope_parameters", f"given apart for {_FULL} and {_SLIDING}")
     full = {"rope_theta": config.number("rope_theta", 1e6), **by_kind.section(_FULL).values}
+    full |= config.section("rope_scaling").values
     local = {"rope_theta": config.number("rope_local_base_freq", 1e4), **by_kind.section(_SLIDING).values}
     frequencies, scale, _ = rotary(Fields(local, config.place), sizes.head_dim, sizes.context_length)
     return {
         **_gemma(config, sizes, config.count("sliding_window_pattern", 6)),
-        **_rope(Fields(full | {**config.section("rope_scaling").values}, config.place), sizes),
+        **_rope(Fields(full, config.place), sizes),
         "local_rope_frequencies": tuple(frequencies.tolist()),
         "local_rope_scale": scale,
         "qk_norm": True,

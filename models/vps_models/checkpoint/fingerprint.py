@@ -37,11 +37,11 @@ def sampled(architecture: Architecture, tokenizer: str, tensors: Mapping[str, St
     return digest.hexdigest()
 
 
-def whole(sample: str, architecture: Architecture, tensors: Mapping[str, StoredTensor]) -> str:
-    """SHA-256 of what `sampled` gave, of every byte of the tensors, and of every field that is not at its default."""
-    # `sample` does not cover the context of a model with a window.
+def whole(known: str, architecture: Architecture, tensors: Mapping[str, StoredTensor]) -> str:
+    """SHA-256 of the digests in `known`, every byte of the tensors, and every field that is not at its default."""
+    # `sampled` does not cover the context of a model with a window.
     context = f" {architecture.context_length}" if architecture.window else ""
-    digest = hashlib.sha256(f"{sample} {_set_fields(architecture)}{context}".encode())
+    digest = hashlib.sha256(f"{known} {_set_fields(architecture)}{context}".encode())
     of_bytes: dict[StoredTensor, bytes] = {}
     for path in {tensor.path for tensor in tensors.values()}:
         own = [tensor for tensor in dict.fromkeys(tensors.values()) if tensor.path == path]

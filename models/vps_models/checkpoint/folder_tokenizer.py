@@ -28,7 +28,8 @@ def read_tokenizer(folder: Path, config: Fields) -> Tokenizer:
     older = _named_tokens(_optional(folder / "special_tokens_map.json"))
     named = older | named if settings.get("added_tokens_decoder") else named | older
     backend = _parse(folder / "tokenizer.json") if (folder / "tokenizer.json").exists() else _convert(folder)
-    _apply_class(backend, settings)
+    if config.get("model_type") != "mistral":  # there transformers ignores the class that the folder names
+        _apply_class(backend, settings)
     _add_declared_tokens(backend, settings, named)
     ids = {name: backend.token_to_id(token) for name, token in named.items()}
     if config.get("model_type") == "gpt2" and ids.get("bos_token") is None:  # its class's default

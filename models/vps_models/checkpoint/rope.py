@@ -11,8 +11,6 @@ from vps_models.checkpoint.fields import Fields
 def rope_section(config: Fields) -> Fields:
     """transformers 4 spreads RoPE over rope_scaling and the top level; 5 keeps it in rope_parameters."""
     section = config.section("rope_scaling" if config.get("rope_scaling") else "rope_parameters")
-    if nested := [key for key, value in section.values.items() if isinstance(value, dict)]:
-        raise section.wrong(nested[0], "absent, as RoPE that differs between layers is not supported")
     values = {key: config.get(key) for key in ("rope_theta", "partial_rotary_factor")} | {**section.values}
     if trained := config.get("original_max_position_embeddings"):
         values["original_max_position_embeddings"] = trained
@@ -21,6 +19,8 @@ def rope_section(config: Fields) -> Fields:
 
 def rotary(rope: Fields, head_dim: int, context: int) -> tuple[np.ndarray, float, int]:
     """The inverse frequencies, the factor on sines and cosines, and the context length they allow."""
+    if nested := [key for key, value in rope.values.items() if isinstance(value, dict)]:
+        raise rope.wrong(nested[0], "absent, as RoPE cannot differ between layers there")
     kind = rope.get("rope_type", rope.get("type", "default"))
     if rope.number("partial_rotary_factor", 1) != 1:
         raise rope.wrong("partial_rotary_factor", "1, as rotating part of a head is not supported")

@@ -53,7 +53,8 @@ class Checkpoint:
     @cached_property
     def fingerprint(self) -> str:
         """SHA-256 of the architecture, the tokenizer and every byte of the weights."""
-        return fingerprint.whole(self.sampled_fingerprint, self.architecture, self._tensors)
+        known = f"{self.sampled_fingerprint} {self.tokenizer._rules()}"
+        return fingerprint.whole(known, self.architecture, self._tensors)
 
     @cached_property
     def sampled_fingerprint(self) -> str:

@@ -1,6 +1,7 @@
 """Stored runs and calibrations hold a model's fingerprint, so these values must never change."""
 
 import dataclasses
+import json
 import os
 from pathlib import Path
 
@@ -60,7 +61,24 @@ def hashed(monkeypatch, tmp_path):
 
 
 def test_the_whole_fingerprint_is_pinned_too(tiny_folder):
-    assert open_checkpoint(tiny_folder).fingerprint[:16] == "fb77a32fc4f44894"
+    assert open_checkpoint(tiny_folder).fingerprint[:16] == "6bdf68836dad0e1a"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda file: file["model"]["merges"].pop(),
+        lambda file: file["added_tokens"][-1].update(lstrip=True),
+        lambda file: file.update(normalizer={"type": "NFKC"}),
+    ],
+    ids=["merges", "added tokens", "normaliser"],
+)
+def test_a_tokenizer_that_cuts_the_same_vocabulary_otherwise(tmp_path, change):
+    first = open_checkpoint(write_checkpoint(tmp_path, "llama"))
+    change(file := json.loads((tmp_path / "tokenizer.json").read_bytes()))
+    (tmp_path / "tokenizer.json").write_text(json.dumps(file))
+    second = open_checkpoint(tmp_path)
+    assert second.sampled_fingerprint == first.sampled_fingerprint and second.fingerprint != first.fingerprint
 
 
 @pytest.mark.parametrize("write", [write_checkpoint, write_gguf])

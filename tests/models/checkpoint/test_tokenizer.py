@@ -92,15 +92,16 @@ def test_a_folder_from_before_tokenizer_json(folder):
     assert [tokenizer.encode_chat(user(text)) for text in TEXTS] == expected
 
 
-@pytest.mark.parametrize("legacy", [False, True])
-def test_a_llama_2_folder(tmp_path, legacy):
-    folder = write_checkpoint(tmp_path, "llama")
+@pytest.mark.parametrize(("family", "legacy"), [("llama", False), ("llama", True), ("mistral", False)])
+def test_a_folder_that_names_llamas_tokenizer(tmp_path, family, legacy):
+    folder = write_checkpoint(tmp_path, family)
     vocabulary = {token: i for i, token in enumerate(["<unk>", "<s>", "</s>", *PIECES])}
     merges = [("h", "e"), ("▁", "t"), ("▁t", "he"), ("▁", "a"), ("▁", "▁")]
     backend = tokenizers.Tokenizer(models.BPE(vocabulary, merges, byte_fallback=True))
     backend.normalizer = normalizers.Sequence([normalizers.Prepend("▁"), normalizers.Replace(" ", "▁")])
     backend.post_processor = processors.TemplateProcessing("<s> $A", special_tokens=[("<s>", 1)])
-    backend.add_special_tokens([tokenizers.AddedToken(t, normalized=True) for t in ("<unk>", "<s>", "</s>")])
+    markers = [tokenizers.AddedToken(t, normalized=family == "llama") for t in ("<unk>", "<s>", "</s>")]
+    backend.add_special_tokens(markers)
     backend.save(str(folder / "tokenizer.json"))
     template = "{{ bos_token }}{% for m in messages %}{{ m.content | trim }}{{ eos_token }}{% endfor %}"
     config = {"tokenizer_class": "LlamaTokenizer", "legacy": legacy, "chat_template": template}
