@@ -4,11 +4,11 @@ import json
 import math
 import os
 import shutil
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
+import huggingface_hub
 import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import save_file
@@ -18,7 +18,7 @@ from vps_jax.errors import suggestion
 from vps_models.changes.change import Params
 from vps_models.checkpoint.companions import CONFIG, companion_files
 from vps_models.checkpoint.files import one_line
-from vps_models.checkpoint.folder import INDEX, WEIGHTS
+from vps_models.checkpoint.folder import INDEX
 from vps_models.checkpoint.parameters import Parameter, home_of, parameters
 from vps_models.checkpoint.stored import FLOATS
 from vps_models.model import LanguageModel, edits_of
@@ -55,13 +55,15 @@ def save_model(model: LanguageModel, out: Path, dtype: str, progress: Progress) 
     held: dict[str, list[Parameter]] = {}
     for parameter in parameters(model.architecture):
         held.setdefault(home_of(parameter, model.architecture).name, []).append(parameter)
-    sizes = {
-        name: sum(math.prod(p.shape) for p in own) * _DTYPES[dtype].itemsize for name, own in held.items()
-    }
-    homes, total = _shard_of_each(sizes), sum(sizes.values())
-    shards = Counter(homes.values())
-    if len(shards) > 1:
-        files[INDEX] = json.dumps({"metadata": {"total_size": total}, "weight_map": homes}, indent=2).encode()
+    split = huggingface_hub.split_state_dict_into_shards_factory(
+        held,
+        get_storage_size=lambda own: sum(math.prod(p.shape) for p in own) * _DTYPES[dtype].itemsize,
+        filename_pattern="model{suffix}.safetensors",
+        max_shard_size=SHARD_BYTES,
+    )
+    homes, shards, total = split.tensor_to_filename, split.filename_to_tensors, split.metadata["total_size"]
+    if split.is_sharded:
+        files[INDEX] = json.dumps({"metadata": split.metadata, "weight_map": homes}, indent=2).encode()
     with _writing(out), _all_or_nothing(out, config, [*files, *shards]):
         if (free := shutil.disk_usage(out).free) < total:
             raise VPSError(
@@ -74,7 +76,7 @@ def save_model(model: LanguageModel, out: Path, dtype: str, progress: Progress) 
             tensors = {}
             for done, (name, shard) in enumerate(homes.items(), 1):
                 tensors[name] = _joined(model, edits, held[name], _DTYPES[dtype])
-                if len(tensors) == shards[shard]:
+                if len(tensors) == len(shards[shard]):
                     save_file(tensors, out / shard, {"format": "pt"})
                     shutil.copymode(out / _UNFINISHED, out / shard)  # safetensors lets only the owner read
                     tensors.clear()
@@ -98,17 +100,6 @@ def _folded(model: LanguageModel, edits: Params, parameter: Parameter) -> np.nda
     if parameter.kind == "kernel" and (scale := model.scales.get(parameter.layer)) is not None:
         return np.multiply(tensor, scale, dtype=np.float32)
     return tensor
-
-
-def _shard_of_each(sizes: dict[str, int]) -> dict[str, str]:
-    """Each tensor's file. They are filled in order, and a tensor larger than a shard has one to itself."""
-    numbers, count, filled = {}, 1, 0
-    for name, size in sizes.items():
-        if filled and filled + size > SHARD_BYTES:
-            count, filled = count + 1, 0
-        numbers[name], filled = count, filled + size
-    pattern = WEIGHTS if count == 1 else "model-{:05}-of-{:05}.safetensors"
-    return {name: pattern.format(number, count) for name, number in numbers.items()}
 
 
 @contextmanager

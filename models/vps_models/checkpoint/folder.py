@@ -12,8 +12,7 @@ from vps_models.checkpoint.fields import Fields
 from vps_models.checkpoint.files import AGAIN, read_json
 from vps_models.checkpoint.folder_tokenizer import read_tokenizer
 from vps_models.checkpoint.parameters import home_of, parameters
-from vps_models.checkpoint.safetensors_file import list_tensors
-from vps_models.checkpoint.stored import StoredTensor
+from vps_models.checkpoint.stored import StoredTensor, list_tensors
 from vps_models.checkpoint.weights import Checkpoint, needed_tensors
 
 WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"

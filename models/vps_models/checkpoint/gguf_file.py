@@ -17,7 +17,7 @@ import numpy as np
 from vps_jax import VPSError
 from vps_models.checkpoint.fields import Fields
 from vps_models.checkpoint.files import AGAIN, opened
-from vps_models.checkpoint.stored import StoredTensor, check_complete
+from vps_models.checkpoint.stored import StoredTensor
 
 _SCALARS = {0: "B", 1: "b", 2: "H", 3: "h", 4: "I", 5: "i", 6: "f", 7: "?", 10: "Q", 11: "q", 12: "d"}
 _STRING, _ARRAY = 8, 9
@@ -75,7 +75,8 @@ def read_header(path: Path) -> tuple[Fields, dict[str, GGUFTensor]]:
     metadata = Fields(values, str(path))
     start = cursor.position + -cursor.position % metadata.count("general.alignment", 32)
     tensors = {name: _locate(path, name, shape, code, start + at) for name, shape, code, at in entries}
-    check_complete(path, size, tensors.values())
+    if (end := max((tensor.offset + tensor.nbytes for tensor in tensors.values()), default=0)) > size:
+        raise VPSError(f"{path}: truncated, with {size:,} of {end:,} bytes; {AGAIN}")
     return metadata, tensors
 
 

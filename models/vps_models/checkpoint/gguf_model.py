@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import gguf
 import numpy as np
 
 from vps_jax import VPSError
@@ -13,26 +14,10 @@ from vps_models.checkpoint.fields import Fields
 from vps_models.checkpoint.files import AGAIN
 from vps_models.checkpoint.gguf_file import GGUFTensor, read_header
 from vps_models.checkpoint.gguf_tokenizer import read_tokenizer
+from vps_models.checkpoint.parameters import parameters
 from vps_models.checkpoint.rope import rotary
 from vps_models.checkpoint.weights import Checkpoint, needed_tensors
 
-_NAMES = {
-    "token_embd": "model.embed_tokens",
-    "output_norm": "model.norm",
-    "output": "lm_head",
-    "blk": "model.layers",
-    "attn_norm": "input_layernorm",
-    "attn_q": "self_attn.q_proj",
-    "attn_k": "self_attn.k_proj",
-    "attn_v": "self_attn.v_proj",
-    "attn_output": "self_attn.o_proj",
-    "attn_q_norm": "self_attn.q_norm",
-    "attn_k_norm": "self_attn.k_norm",
-    "ffn_norm": "post_attention_layernorm",
-    "ffn_gate": "mlp.gate_proj",
-    "ffn_up": "mlp.up_proj",
-    "ffn_down": "mlp.down_proj",
-}
 # Not rope.scaling.yarn_attn_factor. The converter fills it from either of two config fields that mean different
 # things, and llama.cpp does not read it for these families.
 _ROPE_KEYS = {
@@ -50,13 +35,14 @@ def open_gguf(path: Path, name: str) -> Checkpoint:
     family, metadata, tensors = read_model(path)
     architecture = _architecture(metadata, family, tensors)
     heads = {"attn_q": architecture.num_heads, "attn_k": architecture.num_kv_heads}
+    layers = min(architecture.num_layers, len(tensors))  # a damaged header may claim billions
+    theirs = gguf.get_tensor_name_map(gguf.MODEL_ARCH[family.upper()], layers)
+    declared = parameters(replace(architecture, num_layers=layers))
+    ours = {theirs.get_name(it.name, (".weight", ".bias")): it.name for it in declared}
     stored = {}
     for key, tensor in tensors.items():
-        parts = key.split(".")
-        interleaved = sum(heads.get(part, 0) for part in parts) if family == "llama" else 0
-        stored[".".join(_NAMES.get(part, part) for part in parts)] = replace(
-            tensor, interleaved_heads=interleaved
-        )
+        interleaved = sum(heads.get(part, 0) for part in key.split(".")) if family == "llama" else 0
+        stored[ours.get(key, key)] = replace(tensor, interleaved_heads=interleaved)
     needed = needed_tensors(architecture, stored, str(path))
     return Checkpoint(name, path, architecture, read_tokenizer(metadata, architecture.vocab_size), needed)
 

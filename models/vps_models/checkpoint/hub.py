@@ -32,13 +32,13 @@ def open_hub(repo: str, revision: str | None) -> Checkpoint:
         # Asking first fails at once without a network, where a download would retry for a while.
         files = _list_files(repo, revision)
     except (errors.RevisionNotFoundError, errors.HFValidationError) as error:
-        raise VPSError(explain(repo, revision, error)) from None
+        raise VPSError(f"{repo}: {explain(revision, error)}") from None
     except FAILURES as error:
         return _open_despite(error, repo, revision)
     try:
         return _open_snapshot(repo, _download(repo, revision, files))
     except FAILURES as error:
-        raise VPSError(explain(repo, revision, error)) from None
+        raise VPSError(f"{repo}: {explain(revision, error)}") from None
 
 
 def _list_files(repo: str, revision: str | None) -> list[str]:
@@ -70,7 +70,7 @@ def _open_despite(error: Exception, repo: str, revision: str | None) -> Checkpoi
         files = retried(lambda: _list_files(repo, revision), error, {RATE_LIMITED, *BUSY})
         return _open_snapshot(repo, _download(repo, revision, files))
     except FAILURES as last:
-        raise VPSError(explain(repo, revision, last) + in_cache + _other_revision(repo)) from None
+        raise VPSError(f"{repo}: {explain(revision, last)}{in_cache}{_other_revision(repo)}") from None
 
 
 def _is_whole(folder: Path) -> bool:

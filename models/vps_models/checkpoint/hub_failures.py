@@ -16,6 +16,7 @@ FAILURES = (OSError, errors.HTTPError, errors.HFValidationError, RuntimeError)
 RATE_LIMITED, BUSY = 429, (500, 502, 503, 504)
 _WAITS, _PATIENCE = (1, 2, 4, 8), 60  # seconds: before each further try, and in all
 _UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS, errno.ENOTDIR)
+_NOT_HERE = "not a local path or a complete cached model"
 _GIVE_A_FOLDER = (
     "give as the model a local folder that holds its config.json, safetensors and tokenizer files"
 )
@@ -44,60 +45,48 @@ def retried(call: Callable[[], T], error: Exception, statuses: Collection[int]) 
     raise error
 
 
-def explain(repo: str, revision: str | None, error: BaseException) -> str:
+def explain(revision: str | None, error: BaseException) -> str:
     """One line with the cause and the remedy."""
     if isinstance(error, errors.LocalEntryNotFoundError) and error.__cause__:
         error = error.__cause__  # the client blames the connection for every failure
-    status = _status(error)
+    status, said = _status(error), one_line(error)
     if isinstance(error, errors.GatedRepoError):
-        problem = "the repository is gated; accept its terms on its hub page, then run `hf auth login`"
-    elif isinstance(error, errors.RevisionNotFoundError):
-        problem = f"the repository has no revision {revision!r}; give a branch, a tag or a commit"
-    elif isinstance(error, errors.RepositoryNotFoundError | errors.HFValidationError):
-        problem = (
-            "no such local path or hub model; check the spelling, or run `hf auth login` if it is private"
-        )
-    elif isinstance(error, errors.OfflineModeIsEnabled):
-        switch = "HF_HUB_OFFLINE"
-        if not os.environ.get(switch) and os.environ.get("TRANSFORMERS_OFFLINE"):  # the client heeds both
-            switch = "TRANSFORMERS_OFFLINE"
-        problem = (
-            f"not a local path or a complete cached model, and offline mode is on; unset {switch}, "
-            f"or {_GIVE_A_FOLDER}"
-        )
-    elif isinstance(error, errors.DisabledRepoError):
-        problem = "the hub has disabled this repository; name another model, or give a local folder"
-    elif isinstance(error, NotTheHubError | errors.FileMetadataError):
-        problem = (
+        return "the repository is gated; accept its terms on its hub page, then run `hf auth login`"
+    if isinstance(error, errors.RevisionNotFoundError):
+        return f"the repository has no revision {revision!r}; give a branch, a tag or a commit"
+    if isinstance(error, errors.RepositoryNotFoundError | errors.HFValidationError):
+        return "no such local path or hub model; check the spelling, or run `hf auth login` if it is private"
+    if isinstance(error, errors.OfflineModeIsEnabled):
+        switch = next(filter(os.environ.get, ("HF_HUB_OFFLINE", "TRANSFORMERS_OFFLINE")), "HF_HUB_OFFLINE")
+        return f"{_NOT_HERE}, and offline mode is on; unset {switch}, or {_GIVE_A_FOLDER}"
+    if isinstance(error, errors.DisabledRepoError):
+        return "the hub has disabled this repository; name another model, or give a local folder"
+    if isinstance(error, NotTheHubError | errors.FileMetadataError):
+        return (
             "the reply was not the hub's, but probably a proxy's or a sign-in page; "
             "check the proxy and HF_ENDPOINT, or give a local folder"
         )
-    elif status == RATE_LIMITED:
+    if status == RATE_LIMITED:
         wait = f"{seconds} s" if (seconds := _asked_wait(error)) else "a few minutes"
-        problem = f"the hub's rate limit is reached (HTTP 429); wait {wait}, or run `hf auth login` for a higher one"
-    elif status in BUSY:
-        problem = f"the hub is unavailable (HTTP {status}); try again later, or give a local folder"
-    elif status is not None:
-        problem = (
-            f"the hub or a proxy refused the request with HTTP {status} ({one_line(error)}); "
+        return f"the hub's rate limit is reached (HTTP 429); wait {wait}, or run `hf auth login` for a higher one"
+    if status in BUSY:
+        return f"the hub is unavailable (HTTP {status}); try again later, or give a local folder"
+    if status is not None:
+        return (
+            f"the hub or a proxy refused the request with HTTP {status} ({said}); "
             "check `hf auth whoami` and the proxy, or give a local folder"
         )
-    elif isinstance(error, errors.HTTPError):  # with no status, so no reply came
-        problem = (
-            f"not a local path or a complete cached model, and the hub cannot be reached ({one_line(error)}); "
-            f"check the network, or {_GIVE_A_FOLDER}"
-        )
-    elif isinstance(error, OSError) and error.errno in _UNWRITABLE:
-        problem = (
+    if isinstance(error, errors.HTTPError):  # with no status, so no reply came
+        return f"{_NOT_HERE}, and the hub cannot be reached ({said}); check the network, or {_GIVE_A_FOLDER}"
+    if isinstance(error, OSError) and error.errno in _UNWRITABLE:
+        return (
             f"cannot be stored in {constants.HF_HUB_CACHE} ({error.strerror}); "
             "make room there, or set HF_HUB_CACHE to a writable folder"
         )
-    else:
-        problem = (
-            f"not a local path, and fetching it from the hub failed ({one_line(error)}); "
-            "check the network and the disk, or give a local folder"
-        )
-    return f"{repo}: {problem}"
+    return (
+        f"not a local path, and fetching it from the hub failed ({said}); "
+        "check the network and the disk, or give a local folder"
+    )
 
 
 def _status(error: BaseException) -> int | None:

@@ -1,15 +1,17 @@
 """A tensor's place in a file. Reads are plain reads: a mapped file would count as resident memory."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import ml_dtypes
 import numpy as np
+import safetensors
 
 from vps_jax import VPSError
-from vps_models.checkpoint.files import AGAIN, opened
+from vps_models.checkpoint.files import AGAIN, one_line, opened
 
 FLOATS = {"F32": np.dtype("<f4"), "F16": np.dtype("<f2"), "BF16": np.dtype(ml_dtypes.bfloat16)}
 _SAMPLES, _SAMPLE_BYTES = 16, 1024
@@ -65,8 +67,18 @@ class StoredTensor:
         return all(map(np.array_equal, self.chunks(1 << 20), other.chunks(1 << 20)))
 
 
-def check_complete(path: Path, size: int, tensors: Iterable[StoredTensor]) -> None:
-    """Refuse a file of `size` bytes that ends before its tensors do."""
-    end = max((tensor.offset + tensor.nbytes for tensor in tensors), default=0)
-    if end > size:
-        raise VPSError(f"{path}: truncated, with {size:,} of {end:,} bytes; {AGAIN}")
+def list_tensors(path: Path) -> dict[str, StoredTensor]:
+    """Every tensor in a safetensors file. The library checks the header, but hides the offsets in it."""
+    with opened(path) as file:
+        try:
+            safetensors.safe_open(path, "numpy")
+        except safetensors.SafetensorError as error:
+            raise VPSError(f"{path}: truncated or damaged ({one_line(error)}); {AGAIN}") from None
+        length = int.from_bytes(file.read(8), "little")
+        header = json.loads(file.read(length))
+    tensors = {}
+    for name, entry in header.items():
+        if name != "__metadata__":
+            shape, (start, end) = tuple(entry["shape"]), entry["data_offsets"]
+            tensors[name] = StoredTensor(path, name, entry["dtype"], shape, 8 + length + start, end - start)
+    return tensors

@@ -16,7 +16,7 @@ from vps_models.checkpoint.stored import StoredTensor
 from vps_models.checkpoint.tokenizer import Tokenizer
 
 # Old checkpoints store RoPE's frequencies or the causal mask. Any other spare tensor means different arithmetic.
-_IN_THE_ARITHMETIC = re.compile(r"model\.layers\.|transformer\.h\.|lm_head\.bias")
+_IN_THE_ARITHMETIC = re.compile(r"(model\.layers|transformer\.h|blk)\.|(lm_head|output)\.bias")
 _BUFFER = re.compile(r"rotary|\.attn\.(masked_)?bias$")
 
 

@@ -94,21 +94,16 @@ def cudnn_applies(device: jax.Device, dtype: str, head_dim: int) -> bool:
     return major.isdigit() and int(major) >= 8
 
 
-def cudnn_error(heads: int, kv_heads: int, head_dim: int) -> float:
-    """The largest difference between cuDNN's attention and the plain form, on a small masked case."""
+def cudnn_works(heads: int, kv_heads: int, head_dim: int) -> bool:
+    """Tries a small masked case, since what cuDNN accepts depends on its version. A failure is a warning."""
     generator = np.random.default_rng(0)
     shapes = [(2, 32, heads, head_dim), *[(2, kv_heads, 64, head_dim)] * 2]
     q, keys, values = (jnp.asarray(generator.standard_normal(shape), jnp.bfloat16) for shape in shapes)
     visible = jnp.asarray((generator.random((2, 32, 64)) < 0.5) | np.eye(32, 64, dtype=bool))
-    run = jax.jit(attend, static_argnums=4)
-    fused, plain = (run(q, keys, values, visible, Backend("gpu", False, cudnn)) for cudnn in (True, False))
-    return float(jnp.abs(fused.astype(jnp.float32) - plain).max())
-
-
-def cudnn_works(heads: int, kv_heads: int, head_dim: int) -> bool:
-    """Tries it, since what cuDNN accepts depends on its version. A failure is a warning."""
+    run = partial(jax.jit(attend, static_argnums=4), q, keys, values, visible)
     try:
-        if (error := cudnn_error(heads, kv_heads, head_dim)) < 0.05:
+        fused, plain = (run(Backend("gpu", False, cudnn)) for cudnn in (True, False))
+        if (error := float(jnp.abs(fused.astype(jnp.float32) - plain).max())) < 0.05:
             return True
         reason = f"it differs from the plain form by {error:.2g}"
     except (RuntimeError, ValueError) as refusal:

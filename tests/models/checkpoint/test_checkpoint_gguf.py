@@ -116,6 +116,9 @@ def test_smollm_sets_digits_apart_before_it_finds_words(tmp_path):
         ({"metadata": {"qwen2.rope.dimension_count": 8}}, "rope.dimension_count is 8"),
         ({"metadata": {"tokenizer.ggml.pre": "tekken"}}, "pre is 'tekken'"),
         ({"metadata": {"tokenizer.ggml.merges": ["no such"]}}, "'no such' is not in the vocabulary"),
+        ({"tensors": {"blk.1.ffn_up.bias": np.ones(96, "f4")}}, "'blk.1.ffn_up.bias' has no place"),
+        ({"tensors": {"output.bias": np.ones(384, "f4")}}, "'output.bias' has no place"),
+        ({"metadata": {"qwen2.block_count": 10**9}}, "layers.2.input_layernorm.weight is missing"),
         ({"tensors": {"blk.1.ffn_up.weight": None}}, "layers.1.mlp.up_proj.weight is missing"),
         (
             {"tensors": {"blk.1.ffn_up.weight": np.ones((2, 64), "f4")}},
