@@ -16,7 +16,7 @@ from vps_models.generation.scheduler import Job
 from vps_models.model import LanguageModel
 from vps_models.runtime.memory import problems_that_fit, tokens_that_fit
 from vps_models.runtime.network import assemble, with_rows
-from vps_models.runtime.shapes import bucket, rows_for
+from vps_models.runtime.shapes import bucket, check_fits, rows_for
 from vps_models.scoring.packing import Batch, pack
 from vps_models.scoring.planning import Group, Shape, plan, plan_by_length, shape_for
 from vps_models.scoring.reading import Scores, read, read_to_differentiate
@@ -231,6 +231,8 @@ class TextProblems:
         answers = [tokenizer.encode(self.lead + (target or "0"))[start:] for target in targets]
         prompts = self.direct_prompts or [job.prompt for job in self.jobs]
         requests = [Request(prompt, [ids]) for prompt, ids in zip(prompts, answers, strict=True)]
+        for prompt, (ids,) in requests:
+            check_fits(self.model, "the answer to refine towards", prompt, len(ids) - 1)
         return _signals(self.model, model, requests, self._groups(model, requests))
 
 

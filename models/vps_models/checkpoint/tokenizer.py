@@ -1,7 +1,6 @@
 """Text to ids and back. Only a chat template can produce a special token; a user's text never does."""
 
 import hashlib
-import json
 import re
 import threading
 from collections.abc import Collection, Iterable, Sequence
@@ -177,11 +176,11 @@ class Tokenizer:
 
     def _rules(self) -> str:
         """A digest of how text is cut into that vocabulary: the merges, the added tokens and a wider probe."""
-        merges = json.loads(self._backend.model.__getstate__()).get("merges")
+        merges = self._backend.model.__getstate__().partition(b'"merges":[')[2]  # parsing would be slow
         added = sorted(self._backend.get_added_tokens_decoder().items())
         flags = [(i, t.content, t.lstrip, t.rstrip, t.single_word, t.normalized) for i, t in added]
         probe = self.encode(" " + "".join(map(chr, range(0x180))) + " I'LL  1234567 camelCase.\r\n\t ")
-        return hashlib.sha256(json.dumps([merges, flags, probe]).encode()).hexdigest()
+        return hashlib.sha256(merges + ascii([flags, probe]).encode()).hexdigest()
 
 
 def usable_size(backend: tokenizers.Tokenizer, vocab_size: int, place: str) -> int:

@@ -1,10 +1,12 @@
 """The name `demo`, for a user who has the model of the first two releases. See the hub's tests for the others."""
 
 import hashlib
+import json
 from pathlib import Path
 
 import pytest
 
+import vps_eval
 from tiny_checkpoints import refusal, write_gguf
 from vps_models.checkpoint import demo, open_checkpoint
 from vps_models.checkpoint.cache import cache_dir
@@ -30,6 +32,18 @@ def test_a_damaged_file_is_not_silently_replaced_by_another_model(former, kept):
     line = refusal("demo")
     assert "damaged" in line and "openai-community/gpt2" in line
     assert former.exists()
+
+
+@pytest.mark.parametrize(("begun_with", "model"), [(demo.FORMER_NAME, "demo"), (demo.HUB_ID, demo.HUB_ID)])
+def test_a_demo_folder_goes_on_with_its_own_model(tmp_path, monkeypatch, begun_with, model):
+    def load_model(source, **_):
+        raise LookupError(source)
+
+    header = {"format_version": 1, "identity": {"command": "demo"}, "info": {"model": {"name": begun_with}}}
+    (tmp_path / "run.json").write_text(json.dumps(header))
+    monkeypatch.setattr("vps_eval.experiments.sources.load_model", load_model)
+    with pytest.raises(LookupError, match=f"^{model}$"):
+        vps_eval.demo(out=tmp_path)
 
 
 def test_cache_folder(monkeypatch):

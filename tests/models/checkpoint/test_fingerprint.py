@@ -61,7 +61,7 @@ def hashed(monkeypatch, tmp_path):
 
 
 def test_the_whole_fingerprint_is_pinned_too(tiny_folder):
-    assert open_checkpoint(tiny_folder).fingerprint[:16] == "6bdf68836dad0e1a"
+    assert open_checkpoint(tiny_folder).fingerprint[:16] == "551a0a43f8954866"
 
 
 @pytest.mark.parametrize(

@@ -247,3 +247,10 @@ def test_refining_text_together_equals_alone(tiny, monkeypatch, passes):
         assert len({text for attempt in attempts for text in attempt.answer.samples}) == 6
         assert attempts[2].answer.completion != attempts[0].answer.completion
         assert_same_state(together[-1], row, alone[-1])
+
+
+def test_a_target_must_fit_in_the_context(tiny):
+    job = Job([7] * (tiny.architecture.context_length - 2), 2, seed=0, row=0)
+    problems = TextProblems(tiny, [job], Decoding(), Verifier(), 0, 0.7, " ", ["12345"])
+    with pytest.raises(VPSError, match="the answer to refine towards: 1022 prompt tokens and 5 to follow"):
+        problems.signals(tiny.patch(REFINED), problems.golds)
