@@ -14,11 +14,11 @@ from vps_eval.reporting.terminal import print_summary, printable
 
 NEXT_STEPS = {
     "Try next:": (
-        "generate --model openai-community/gpt2 --prompt 'A prime number is' --max-new-tokens 40 --set gamma=1",
-        "eval arc --model openai-community/gpt2 --subset ARC-Easy --limit 200 --out runs/try",
+        "generate --model demo --prompt 'A prime is' --max-new-tokens 40",
+        "eval arc --model demo --subset ARC-Easy --limit 200 --out runs/try",
     ),
     "The paper's model is Qwen2.5, which is best run on a GPU or TPU:": (
-        "eval arc --model Qwen/Qwen2.5-1.5B-Instruct --controls --out runs/qwen",
+        "eval arc --model Qwen/Qwen2.5-1.5B-Instruct --out runs/qwen",
     ),
 }
 _EVERY_RUN = flags.MODEL | flags.STORAGE | flags.SETTINGS | flags.ITEMS | flags.SUMMARY

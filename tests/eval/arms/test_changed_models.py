@@ -1,5 +1,6 @@
 """Changed models, their patches and other checkpoints as arms."""
 
+import json
 import sys
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import vps_eval
-from cli_cases import WORDS, records, refused, succeeded, summary, write_arc, write_gsm8k
+from cli_cases import WORDS, copied, mark, records, refused, succeeded, summary, write_arc, write_gsm8k
 from tiny_checkpoints import write_checkpoint
 from vps_eval.data import load_questions
 from vps_jax import VPSConfig, VPSError, init_state
@@ -97,6 +98,31 @@ def test_replies_and_perplexities_are_the_arms_own(tiny, tmp_path):
     ours = vps_eval.evaluate("text", tiny, {"s": arm}, data=text, window=32).summary["arms"]
     alone = vps_eval.evaluate("text", arm, {}, data=text, window=32).summary["arms"]["baseline"]
     assert ours["s"]["perplexity"] == alone["perplexity"] != ours["baseline"]["perplexity"]
+
+
+def test_records_are_kept_only_for_the_same_change_and_a_random_control_for_the_same_seed(
+    tiny, arc, tmp_path
+):
+    def run(out, arms, **more):
+        return vps_eval.evaluate("arc", tiny, arms, controls=True, out=tmp_path / out, **arc, **more)
+
+    run("a", {"s": steered(tiny)})
+    mark(tmp_path / "a")
+    with pytest.raises(VPSError, match="holds another run"):
+        run("a", {"s": steered(tiny, 2.0)})
+    run("b", {"same": steered(tiny), "s": steered(tiny, 2.0)}, reuse=tmp_path / "a", seed=1)
+    assert list(copied(tmp_path / "b")) == ["baseline", "same", "same/reversed"]
+
+
+def test_a_perplexity_over_other_tokens_is_refused(tiny, tmp_path):
+    file = write_checkpoint(tmp_path / "other") / "tokenizer.json"
+    tokenizer = json.loads(file.read_text())
+    vocabulary = tokenizer["model"]["vocab"]
+    vocabulary["a"], vocabulary["b"] = vocabulary["b"], vocabulary["a"]
+    file.write_text(json.dumps(tokenizer))
+    (text := tmp_path / "a.txt").write_text("a\nb\na\n" * 20)
+    with pytest.raises(VPSError, match="other tokens than the baseline"):
+        vps_eval.evaluate("text", tiny, {"o": load_model(file.parent)}, data=text, window=32)
 
 
 def test_flips_are_the_items_whose_answer_changed(tiny, arc):

@@ -62,6 +62,18 @@ def test_a_generator_is_graded_on_its_own_answer_alone(tmp_path):
         "gsm8k", Adder(1), {"right": Adder(0)}, data=write_gsm8k(tmp_path / "g.jsonl", 8)
     )
     assert result.table()["accuracy"].to_pylist() == [0, 1]
+    assert not any("99" in text for text in result.items()["text"].to_pylist())
+
+
+def test_a_call_holds_at_most_a_batch_and_asks_each_item_once(data):
+    class Counting(Oracle):
+        def score(self, items):
+            sizes.append(len(items))
+            return super().score(items)
+
+    sizes = []
+    vps_eval.evaluate("arc", Counting({}), {}, data=data, batch_size=8)
+    assert sizes == [2, 8, 8, 8, 6]  # the first is the check
 
 
 def test_it_stands_beside_a_loaded_model_if_both_get_the_same_prompt(tiny, data, tmp_path):
