@@ -121,7 +121,9 @@ def test_what_a_config_leaves_out_is_as_in_transformers(tmp_path, family, change
         }
     (tmp_path / "config.json").write_text(json.dumps(sizes | changes))
     ours = read_architecture(read_config(tmp_path))
-    AutoConfig.from_pretrained(tmp_path).save_pretrained(tmp_path)
+    theirs = AutoConfig.from_pretrained(tmp_path)
+    assert ours.window == getattr(theirs, "sliding_window", None)
+    theirs.save_pretrained(tmp_path)
     assert read_architecture(read_config(tmp_path)) == ours
 
 
