@@ -6,8 +6,11 @@ import sys
 import nbformat
 from nbclient import NotebookClient
 
-# A run shows its first question, and long work says how long it has taken.
-_PROGRESS = re.compile(r"(Question (?s:.*?)\nGold answer: .*\n|.+ so far, .+\n|.+: done in .+\n)*")
+# A run shows its first question, and long work says how long it has taken. Without ipywidgets, the hub's client
+# says that it can't draw its bars.
+_PROGRESS = re.compile(
+    r"(Question (?s:.*?)\nGold answer: .*\n|.+ so far, .+\n|.+: done in .+\n|.+TqdmWarning: IProgress .+\n.+\n)*"
+)
 
 
 def execute(notebook: nbformat.NotebookNode) -> None:

@@ -1,4 +1,4 @@
-"""The notebooks keep the demo model's outputs, which notebooks/refresh.py renews. Here they run on a tiny model."""
+"""The notebooks keep GPT-2's outputs, which notebooks/refresh.py renews. Here they run on a tiny model."""
 
 import re
 import runpy
@@ -9,7 +9,8 @@ import pytest
 
 FOLDER = Path(__file__).parent.parent / "notebooks"
 SHOWN = {
-    "dense_and_your_model": ["VPS: ' Paris'"],
+    "any_change": ["<table", "steer/reversed", "skip/random", "low rank", "answer_before"],
+    "dense_and_your_model": ["VPS: ' the'"],
     "sweep_gamma_tau": ["image/png", "slope"],
     "your_own_builder": ["image/png", "<table", "runners_up/random", "24 items"],
 }
@@ -32,7 +33,9 @@ def kinds_of_output(notebook):
 def test_a_notebook_runs_and_shows_the_kinds_of_output_that_it_keeps(name, tiny_folder):
     notebook = read(name)
     for cell in code_cells(notebook):
-        cell.source = cell.source.replace('load_model("demo")', f"load_model({str(tiny_folder)!r})")
+        cell.source = cell.source.replace(
+            'load_model("openai-community/gpt2")', f"load_model({str(tiny_folder)!r})"
+        )
     runpy.run_path(str(FOLDER / "refresh.py"))["execute"](notebook)
     assert kinds_of_output(notebook) == kinds_of_output(read(name))
 
