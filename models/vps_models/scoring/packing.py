@@ -67,10 +67,12 @@ def pack(
             reads.append([row * shape.length + at - 1, i, 1, *firsts, *[-1] * (shape.width - len(firsts))])
         for slot, i in enumerate(seated):
             prompt, continuations = requests[i]
+            # Equal continuations are all read at the first, so that rounding cannot tell them apart.
+            equal: dict[tuple[int, ...], list[int]] = {}
             for c, tokens in enumerate(continuations):
-                # Equal continuations are all read at the first, so that rounding cannot tell them apart.
-                equal = [k for k, other in enumerate(continuations) if list(other) == list(tokens)]
-                columns = equal if equal[0] == c else []
+                equal.setdefault(tuple(tokens), []).append(c)
+            for c, tokens in enumerate(continuations):
+                columns = equal.pop(tuple(tokens), [])
                 for j in range(len(tokens) - 1):
                     place = row, at
                     ids[place], positions[place], branches[place] = tokens[j], len(prompt) + j, c + 1
