@@ -19,18 +19,12 @@ from vps_models.runtime.network import assemble, with_rows
 from vps_models.runtime.shapes import bucket, check_fits, rows_for
 from vps_models.scoring.packing import Batch, pack
 from vps_models.scoring.planning import Group, Shape, plan, plan_by_length, shape_for
-from vps_models.scoring.reading import Scores, read, read_to_differentiate
+from vps_models.scoring.reading import Scores, read_to_differentiate
 from vps_models.scoring.requests import Request
+from vps_models.scoring.scorer import Scorer
 
 _TEXT_PROBLEMS = 16  # with three samples each, they nearly fill the decoding slots
 _TARGET_TOKENS = 16
-
-
-def _prepare(
-    model: LanguageModel, vps: Patched, requests: Sequence[Request], group: Group
-) -> tuple[Patched, Batch]:
-    batch = pack(model, [requests[i] for i in group.indices], group.shape)
-    return with_rows(vps, np.resize(group.indices, group.shape.rows)), batch
 
 
 def _in_order(groups: Sequence[Group], parts: Sequence[Any]) -> Any:
@@ -48,11 +42,8 @@ def _in_order(groups: Sequence[Group], parts: Sequence[Any]) -> Any:
 def _scores(
     model: LanguageModel, vps: Patched, requests: Sequence[Request], groups: Sequence[Group]
 ) -> Scores:
-    def one(group: Group) -> Scores:
-        own, batch = _prepare(model, vps, requests, group)
-        return jax.device_get(read(assemble(model, own), batch))
-
-    return _in_order(groups, [one(group) for group in groups])
+    scorer = Scorer(model, assemble(model, vps), requests)
+    return _in_order(groups, [scorer.read(group) for group in groups])
 
 
 def surrogate_signals(model: LanguageModel, vps: Patched, batch: Batch) -> Mapping[str, Signal]:
@@ -67,7 +58,11 @@ def surrogate_signals(model: LanguageModel, vps: Patched, batch: Batch) -> Mappi
 def _signals(
     model: LanguageModel, vps: Patched, requests: Sequence[Request], groups: Sequence[Group]
 ) -> Mapping[str, Signal]:
-    parts = [jax.device_get(surrogate_signals(model, *_prepare(model, vps, requests, g))) for g in groups]
+    parts = []
+    for indices, shape in groups:
+        own = with_rows(vps, np.resize(indices, shape.rows))
+        batch = pack(model, [requests[i] for i in indices], shape)
+        parts.append(jax.device_get(surrogate_signals(model, own, batch)))
     return _in_order(groups, parts)
 
 

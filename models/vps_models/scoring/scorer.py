@@ -114,15 +114,6 @@ class Scorer:
         return [found[i] for i in range(len(self._requests))]
 
 
-def logprobs_to_differentiate(
-    model: LanguageModel, network: Network, requests: Sequence[Request], group: Group
-) -> Array:
-    """The log-probabilities of a group's requests, a row each and then rows of zeros, for use under `jax.grad`."""
-    return read_to_differentiate(
-        network, pack(model, [requests[i] for i in group.indices], group.shape)
-    ).logprobs
-
-
 def make_requests(model: LanguageModel, items: Items) -> list[Request]:
     """Tokenises and checks pairs of a prompt and its continuations."""
     requests = [make_request(model, prompt, continuations) for prompt, continuations in items]
@@ -174,7 +165,8 @@ def scoring_function(
         )
         found: dict[int, Array] = {}
         for group in (plan_by_length if network.stats == "batch" else plan)(model, requests, batch_size):
-            rows = logprobs_to_differentiate(model, network, requests, group)
+            batch = pack(model, [requests[i] for i in group.indices], group.shape)
+            rows = read_to_differentiate(network, batch).logprobs
             found |= {i: rows[row, : len(requests[i].continuations)] for row, i in enumerate(group.indices)}
         return [found[i] for i in range(len(requests))]
 
