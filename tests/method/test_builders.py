@@ -39,6 +39,13 @@ def test_coupling_picks_the_largest_product_and_the_query_head_behind_it():
     np.testing.assert_array_equal(coupled_features(q, k, 3, 2), [[4, 7, 2], [2, 3, 0]])
 
 
+def test_coupling_multiplies_bfloat16_scores_in_float32():
+    # 17 × 31 = 527 and 16 × 33 = 528 are the same number in bfloat16.
+    q, k = np.array([17, 16], "bfloat16"), np.array([31, 33], "bfloat16")
+    with jax.disable_jit():  # the compiler may keep more precision than it was asked for
+        np.testing.assert_array_equal(coupled_features(q, k, 2, 2), [[1, 0], [1, 0]])
+
+
 @seeded
 @given(seeds, st.integers(0, 8), st.sampled_from([1e-3, 1.0, 1e4]), st.sampled_from([1e-3, 1.0]))
 def test_ridge_is_accurate_where_the_normal_equations_are_singular(seed, rows, scale, alpha):

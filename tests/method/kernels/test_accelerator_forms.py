@@ -100,15 +100,13 @@ def test_a_tpu_adds_the_same_rows(tokens):
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
-def test_weighted_columns(platform):
-    kernel, weights, indices = (
-        normal(0, 6, 20),
-        normal(1, 2, 4, 3),
-        np.array([[0, 19, 7], [5, 5, 1]], np.int32),
-    )
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_weighted_columns(platform, dtype):
+    kernel, indices = normal(0, 6, 20).astype(dtype), np.array([[0, 19, 7], [5, 5, 1]], np.int32)
+    weights = np.round(8 * normal(1, 2, 4, 3)) / 8  # exact in bfloat16, so nothing at all may be rounded
     with forms_for(platform):
         found = gathers.weighted_columns(kernel, indices, weights)
-    np.testing.assert_allclose(found, weights @ kernel.T[indices], atol=1e-5)
+    np.testing.assert_allclose(found, weights @ np.float32(kernel).T[indices], atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -132,6 +130,13 @@ def test_a_tpu_gathers_no_rows_from_a_kernel_that_may_be_split(shape, gathered):
     with forms_for("tpu"):
         text = rows.lower(kernel, np.zeros((16, 4), np.int32), normal(1, 16, 4)).as_text()
     assert ("stablehlo.gather" in text) == gathered
+
+
+@pytest.mark.parametrize(("platform", "stats"), [("cpu", "batch"), ("cpu", "sequence"), ("tpu", "sequence")])
+def test_a_call_on_one_token_equals_the_reference_with_ties(platform, stats):
+    case = Case(x=np.round(normal(2, B, 1, IN)), settings={"stats": stats}, prompt_lengths=(1, 1, 0))
+    with forms_for(platform):
+        assert case.check().any(-1).all()
 
 
 def test_a_call_on_one_token_is_compiled_as_a_decoding_step():

@@ -15,6 +15,7 @@ from vps_models.decoder.backend import Backend
 from vps_models.generation.replies import Decoding, stream
 from vps_models.generation.sampling import choose
 from vps_models.generation.scheduler import Job
+from vps_models.generation.steps import Stepper, empty_slots
 from vps_models.refinement import ChoiceProblems, TextProblems
 from vps_models.runtime.network import assemble
 from vps_models.runtime.shapes import slots_for
@@ -47,6 +48,13 @@ def test_many_rows_shrink_through_every_size_and_equal_one_by_one(tiny, free):
     found = {i: reply.token_ids for i, _, reply in stream(tiny, assemble(tiny, None), jobs, Decoding())}
     assert [found[i] for i in range(36)] == [free[i % 6][: job.limit] for i, job in enumerate(jobs)]
     assert [slots_for(n) for n in (1, 3, 9, 16, 17, 25, 33, 49, 65)] == [1, 4, 16, 16, 24, 32, 48, 64, 96]
+
+
+def test_a_step_updates_the_cache_in_place(tiny):
+    network = assemble(tiny, None)
+    slots = empty_slots(network.ends, 1, 32)
+    Stepper(network).advance(slots)
+    assert [array.is_deleted() for array in jax.tree.leaves(slots.past)] == [True] * 4
 
 
 def test_truncation(tiny, free):
