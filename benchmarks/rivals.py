@@ -64,7 +64,8 @@ def cloze(model: LanguageModel, folder: Path, questions: Sequence[Question], rou
         harness.batch_size_per_gpu = batch_size
         harness.loglikelihood(requests, disable_tqdm=True)
 
-    tried = {size: seconds(partial(theirs, size)) for size in (8, 16, 32)}
+    harness.loglikelihood(requests[:1], disable_tqdm=True)  # the first call reads the weights
+    tried = {size: seconds(partial(theirs, size)) for size in (1, 4, 8, 16, 32)}
     best = min(tried, key=tried.__getitem__)
     runs = {
         "ours": partial(workloads.cloze, model, model.patch(), questions),
@@ -103,7 +104,7 @@ def gsm8k(model: LanguageModel, folder: Path, questions: Sequence[Question]) -> 
         f"{fast:.0f} s for {counts[0]:,} tokens against {slow:.0f} s for {counts[1]:,}; {len(prompts)} items"
     )
     yield Row(
-        "GSM8K speed / batched transformers",
+        "GSM8K speed / batched transformers, float32",
         slow / (fast - compiling),
         f"without {compiling:.0f} s of compiling",
     )
