@@ -10,7 +10,7 @@ from vps_jax.verify.expression import Node, apply, evaluate, heads, spell, varia
 from vps_jax.verify.parser import MAX_LENGTH, UnreadableError, parse
 from vps_jax.verify.units import PERCENT, Unit, read_unit, spell_unit
 
-Kind = Literal["collection", "equation", "expression", "word"]
+Kind = Literal["collection", "equation", "expression", "word", "literal"]
 
 _MONTH = (
     r"(?i:(?:Jan|Febr?)(?:uary)?|Mar(?:ch)?|Apr(?:il)?|May|June?|July?|Aug(?:ust)?|(?:Sept?|Nov|Dec)(?:ember)?"

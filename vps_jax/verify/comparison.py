@@ -64,14 +64,15 @@ def _matches(answer: Reading, gold: Reading) -> bool:
 
 
 def _as_quantity(one: Reading) -> Reading:
-    """The formula 5*m as five metres."""
-    quantity = one.value is None and single(" ".join(one.text.rsplit("*", 1)))
+    """The formula 5*k*m as five kilometres."""
+    parts = one.value is None and re.fullmatch(r"(.+?)\*([A-Za-z]\b.*)", one.text)
+    quantity = parts and single(f"{parts[1]} {parts[2].replace('*', '')}")
     return quantity if quantity and quantity.unit else one
 
 
 def _structures_match(answer: Reading, gold: Reading) -> bool:
     kinds = {one.kind for one in (answer, gold) if isinstance(one, Structured)}
-    if len(kinds) > 1 or (answer.unit and gold.unit and answer.unit != gold.unit):
+    if len(kinds) > 1 or "literal" in kinds or (answer.unit and gold.unit and answer.unit != gold.unit):
         return False
     kind = kinds.pop()
     one, other = _latex(answer, kind), _latex(gold, kind)

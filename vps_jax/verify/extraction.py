@@ -10,7 +10,7 @@ from vps_jax.verify.markup import BOLD, MATH
 from vps_jax.verify.parser import UnreadableError
 from vps_jax.verify.sentences import concluded, stated
 from vps_jax.verify.spans import scan
-from vps_jax.verify.whole import in_symbols, in_words, whole
+from vps_jax.verify.whole import in_symbols, in_words, whole, with_products
 
 # Work is bounded by counting, never by a clock, so a reading does not depend on load or on the thread.
 MAX_PASSAGE = 800
@@ -34,6 +34,7 @@ _STATED = re.compile(
     rf"|^[ #{BOLD}]{{0,8}}(?:(?-i:A):(?![^\n]{{0,80}}\nB:)|answer ?\n)){_GAP}",
     re.IGNORECASE | re.MULTILINE,
 )
+MARKER = re.compile(rf"{_FINAL.pattern}|{_STATED.pattern}|^#### (?=.*\Z)", _STATED.flags)
 _PLAN = re.compile(
     r"\b(?:(?:to|let's|us) (?:find|get|calculate|compute|determine) the (?:final )?"
     r"|(?:check|verify|confirm|test)(?:ing)? (?:the |our |my )?(?:final )?)$",
@@ -89,12 +90,11 @@ def _at(marker: re.Match[str]) -> Reading | None:
     if _PLAN.search(before[-40:]) and " is" not in marker[0]:
         return None
     sentence, *later = SENTENCE_END.split(rest, maxsplit=1)
-    if re.search(_BOX, sentence):  # the box is a marker of its own
-        return None
     if math := re.match(f"{MATH}(.+){MATH}(.*)", sentence):
         answer = whole(math[1])
         if answer.value is None and not is_text(answer) and not _GOES_ON.search(math[2]):
             return answer
+        sentence = with_products(math[1]) + math[2]
     sentence = sentence.replace(MATH, "")
     # A reply may open with "Answer:" and go on to do all of its working.
     opens = marker.start() == 0 and ":" in marker[0] and " is" not in marker[0]

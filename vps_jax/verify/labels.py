@@ -27,6 +27,10 @@ _EXPLANATION = re.compile(
     r"(?!.*\b(?:yes|no|true|false|or|but|maybe|wait|cannot|know)\b).*",
     re.IGNORECASE,
 )
+_DENIAL = (
+    r"no\w*|neither|never|(?:un|in|im)(?!ique|teg|deed)\w+|wrong|\w*n't|different|other|else|empty|all|any\w*"
+    r"|both|either|more|less|\w+er(?<!number)(?<!integer)|too|half|twice|double|opposite|\w+ly many"
+)
 
 
 def as_text(phrase: str, boxed: bool = False) -> Structured | None:
@@ -49,7 +53,16 @@ def as_text(phrase: str, boxed: bool = False) -> Structured | None:
 
 def may_be_remark(answer: Reading) -> bool:
     """Whether "the answer is ..." may only comment on an answer, as "reasonable" does."""
-    return is_text(answer) and not re.match(r"(?i)(?:yes|no|true|false|.)\b|[(\\]|.*\d", answer.text)
+    return is_text(answer) and not re.match(r"(?i)(?:yes|no|true|false|(?!a ).)\b|[(\\]|.*\d", answer.text)
+
+
+def describes(remark: Reading | None, number: Reading | None) -> bool:
+    """Whether words such as "positive" leave a number standing, as "infinite" or a name does not."""
+    if not (
+        remark and may_be_remark(remark) and remark.text.islower() and number and number.value is not None
+    ):
+        return False
+    return not re.search(rf"\b(?:{_DENIAL}|{'positive' if number.value < 0 else 'negative'})\b", remark.text)
 
 
 def is_text(answer: Reading | None) -> bool:

@@ -11,8 +11,12 @@ MAX_LENGTH = 400
 MAX_DEPTH = 40
 
 _SCALES = {"dozen": "12", "hundred": "100", "thousand": "1e3", "million": "1e6", "billion": "1e9"}
-_SCALES |= {"trillion": "1e12"}
-_SCALE = re.compile(rf" ?((?i:{'|'.join(_SCALES)}))\b", re.ASCII)
+_SCALES |= {"trillion": "1e12", "tens": "10", "lakh": "1e5", "crore": "1e7"}
+_SCALE = re.compile(rf" ?((?i:{'|'.join(_SCALES)}))(?:(?<!dozen)s)?\b", re.ASCII)
+PARTS = {"half": 2, "halves": 2, "third": 3, "quarter": 4, "fourth": 4, "fifth": 5, "sixth": 6}
+PARTS |= {"seventh": 7, "eighth": 8, "ninth": 9, "tenth": 10, "hundredth": 100, "thousandth": 1000}
+# "3 tenths" is a fraction, but "3 quarters" may be coins, and "3 fifth graders" are children.
+_PART = re.compile(rf"(?ai)[- ](?!(?:quarter|hal)\w*\b(?! of))({'|'.join(PARTS)})(?:s\b|(?= of |[^\w -]|$))")
 _MIXED = re.compile(r" ?(\d+) (?:and )?(\d{1,3})/(\d{1,3})(?!\.?\d)")
 _NUMERAL = re.compile(
     r" ?(\d+(?::\d+)+"  # a ratio or a time of day: it has no value, and equals only itself
@@ -88,6 +92,8 @@ class _Parser:
                 node = apply("/" if step[0] == "/" else "*", node, step[1])
             elif scale := self.take(_SCALE):
                 node = apply("*", node, Node(_SCALES[scale[1].lower()]))
+            elif part := self.take(_PART):
+                node = apply("/", node, Node(str(PARTS[part[1].lower()])))
             elif factor := self.adjacent(node):
                 node = apply("*", node, factor)
             else:

@@ -1,13 +1,16 @@
 """Reads a whole reply, which may correct its answer or go on to check it."""
 
+import contextlib
 import re
 
 from vps_jax.verify.answer import Reading, Structured
 from vps_jax.verify.extraction import MAX_TRIES, SENTENCE_END, answered_at, marked, unmarked, whole_words
-from vps_jax.verify.labels import is_text
+from vps_jax.verify.labels import describes, is_text
+from vps_jax.verify.literal import as_literal, statements
 from vps_jax.verify.markup import BOLD, plain
 from vps_jax.verify.parser import UnreadableError
-from vps_jax.verify.turns import first_problem, spoken
+from vps_jax.verify.scripts import westernised
+from vps_jax.verify.turns import HEADING, first_problem, spoken
 
 MAX_REPLY = 32_000
 
@@ -60,8 +63,15 @@ def extract_answer(text: str) -> str | None:
     return answer.text if answer else None
 
 
-def read(reply: str) -> Reading | None:
+def read(reply: str, gold: Reading | None = None) -> Reading | None:
+    """`gold` says only what kind of answer is wanted."""
+    if isinstance(gold, Structured) and gold.kind == "literal":
+        return _literal(reply)
     answer = _read(reply)
+    if gold and gold.value is not None and is_text(answer):
+        with contextlib.suppress(UnreadableError):
+            if describes(answer, number := _concluded(relevant(reply))):
+                return number
     if isinstance(answer, Structured) and answer.text != reply:
         again = _read(answer.text)
         return answer if again and again.text == answer.text else None
@@ -84,6 +94,16 @@ def _read(reply: str) -> Reading | None:
         return _corrected(text, *found) if found else _concluded(text)
     except UnreadableError:
         return None
+
+
+def _literal(reply: str) -> Reading | None:
+    """What every statement since the last second thought gives, or else all of the reply."""
+    text = westernised(spoken(reply)).strip()
+    if len(text) > MAX_REPLY:
+        return None
+    text = text[: heading.start()] if (heading := HEADING.search(text, 1)) else text
+    answers = [as_literal(passage) for passage in statements(_SECOND_THOUGHT.split(text)[-1]) or [text]]
+    return answers[-1] if len({*answers} - {None}) == 1 else None
 
 
 def _corrected(text: str, answer: Reading | None, at: int) -> Reading | None:

@@ -38,6 +38,7 @@ _CIRCUMSTANCE = re.compile(
     r" (?:(?:the|all|his|her|their|those|these|first|next|last|whole) )*$",
     re.IGNORECASE,
 )
+_RESULT = re.compile(r"\d(?: \w+)? (?:and|by|from|to) \d\S*(?: \w+)?,? to (?:get|give|make|obtain) $")
 _LABEL = re.compile(
     r"\b(?:(?:in|on|for|by|after|of) (?:day|week|month|year|round)|the|all|those|these) $", re.IGNORECASE
 )
@@ -146,7 +147,7 @@ def _is_circumstance(text: str, mention: Mention) -> bool:
     measured = counts or (mention.answer and mention.answer.unit)
     return bool(
         _LABEL.search(before)
-        or (measured and _CIRCUMSTANCE.search(before))
+        or (measured and _CIRCUMSTANCE.search(before) and not _RESULT.search(before))
         or before.endswith((" in ", "out of "))
     )
 

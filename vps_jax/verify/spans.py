@@ -12,14 +12,13 @@ from vps_jax.verify.expression import equivalent, variables
 from vps_jax.verify.markup import BOLD, MATH, PLACE, TEXT_MACROS
 from vps_jax.verify.structured import FUNCTION_NAMES, GREEK, MATRIX, as_latex
 from vps_jax.verify.units import read_unit
+from vps_jax.verify.words import ENGLISH, WORD
 
 _TEXT = re.compile(rf"\\(?:{'|'.join(TEXT_MACROS)}) ?\{{([^{{}}]*)\}}(\()?")
 _LAYOUT = re.compile(r"\\(?:left|right|[bB]igg?[lr]?|displaystyle)(?![a-z])|\\q?quad|(?<!\\)\\[,;:! ]|~")
-ENGLISH = "is|of|to|in|so|or|as|at|if|it|be|we|on|he|st|nd|rd|th|am|pm|by|my|up|an"
 _LETTERS = r"[a-z]{2}|[a-z]?[A-Z]{1,3}|[b-df-hj-np-tv-xz]{3,4}"  # as opposed to a word
-_PRODUCT = (
-    r"(?!\wp[cmgh]|sq|km|lb|mt[hr]|ppl|pkg|(?:gm|hp|pc|[cp]t|\w+s)\b)[b-df-hj-np-tv-xz]{2,4}"  # not rpm
-)
+_ABBREVIATION = r"\wp[cmgh]|sq|km|lb|mt[hr]|ppl|pkg|(?:gm|hp|pc|[cp]t|avg|amt|etc|usd|\w+s)\b"
+_PRODUCT = rf"(?!{_ABBREVIATION}|{WORD}(?<! a[bcxyz]))[a-z]{{2,4}}"
 _SPAN = re.compile(
     rf"(?:{MATRIX}|\\(?!(?i:rightarrow|implies|therefore|to|iff|boxed|fbox|checkmark)\b)(?:[A-Za-z]+\d*|[{{}}%])"
     rf"|(?<![^\W\d_])(?:(?:{FUNCTION_NAMES})\d*|[A-Z]{{2}}(?! [a-z])|pi|and|or"
@@ -57,7 +56,8 @@ _TIED_AFTER = re.compile(
     r"(?! [a-z]{3,}(?:\^\(?[23]\)?|/h|\(s\))(?: [a-z]|$))"  # "9 units^2"
     r"(?:(?: ?[A-Za-z]+)?[)\]]*(?: ?[+*^_] ?[-\w(\[]|(?: ?/| -) ?(?:[\d(\[]|[b-z]\b)|\(| ?\[[\d(]| ?\\(?!check))"
     rf"| ?{PLACE}|(?!st|nd|rd|th)[A-Za-z]|'(?!s)| ?(?:[α-ωΓ-Ω](?![α-ωά-ώ])|[∀-∳⊕-⊙‰]|[&@] ?\d)| [B-HJ-Zb-z](?![\w'.-])"
-    rf"| (?:(?:{_OPERATION}|:) (?:\d+|[b-z])|[a-z]?[A-Z]{{2}}|{GREEK}|{_PRODUCT})\b(?! [a-z])"
+    rf"| (?:(?:{_OPERATION}|:) (?:\d+|[b-z])|(?!BC|AD|CE|HP|XP|TV)[a-z]?[A-Z]{{2}}|{GREEK}|{_PRODUCT})\b(?! [a-z])"
+    r"|[- ]\w+(?:teen|tie|elf|ven|illion|dred|sand)ths\b"
     r"| factorial| squared| cubed|(?<=\d) \((?![^)]*(?:[=≈]|[A-Z]s\)|(?i:[aeiou][a-z])))[^)]*[A-Za-z][^)]*\))"
 )
 

@@ -22,7 +22,7 @@ _LABEL = (
     r"(?:(?:[Nn]ext|[Nn]ew|[Aa]nother|Practice) )?(?:(?i:question|problem|exercise)|Q|Task|Example|Instruction"
     r"|Frage|Aufgabe|Pregunta|Problema|Problème|Вопрос|Задача|问题|問題|题目|質問|问|問|문제|คำถาม|โจทย์)"
 )
-_HEADING = re.compile(
+HEADING = re.compile(
     rf"(?:^[ #{BOLD}]{{0,8}}|(?<=[.\d] ))"
     rf"(?:\[{_LABEL}\]|{_LABEL}(?: ?:|(?P<number> ?#?\d{{1,3}})(?: ?:|[.)](?= )| ?$)| ?$))"
     rf"|(?P<speaker>(?:^[ #{BOLD}]{{0,8}}|(?<=[.\d]) ?)(?:Human|User|USER):)",
@@ -68,7 +68,7 @@ def _after_thinking(text: str) -> str:
 def first_problem(text: str, answered_at: Callable[[str], int | None]) -> str:
     """`text` up to where it starts on another problem. `answered_at` finds the end of a marked answer."""
     answered = answered_at(text)
-    for heading in itertools.islice(_HEADING.finditer(text, 0, answered or len(text)), _MAX_HEADINGS):
+    for heading in itertools.islice(HEADING.finditer(text, 0, answered or len(text)), _MAX_HEADINGS):
         if _starts_another(text, heading):
             return text[: heading.start()]
     story = _STORY_AFTER_CONCLUSION.search(text, 0, answered or len(text))
@@ -85,7 +85,7 @@ def _starts_another(text: str, heading: re.Match[str]) -> bool:
     if heading["speaker"]:
         return True
     line, _, following = text[heading.end() :].lstrip().partition("\n")
-    in_a_table = _HEADING.match(following) or _HEADING.match(before.rpartition("\n")[2])
+    in_a_table = HEADING.match(following) or HEADING.match(before.rpartition("\n")[2])
     if heading["number"] and "?" not in line and (in_a_table or line[:1].isdigit()):
         return False
     if line[:1].islower() or _REFERS_BACK.match(line) or (_GIVENS.search(before) and "=" not in before):
@@ -104,7 +104,7 @@ def _is_next_step(text: str, answered: int, line: re.Match[str]) -> bool:
 
 
 def _later_problems(text: str, answered: int) -> Iterator[int]:
-    if heading := _HEADING.search(text, answered):
+    if heading := HEADING.search(text, answered):
         yield heading.start()
     for line in re.compile(".+").finditer(text, answered):
         if (asks := _ASKS.search(line[0])) and not _DOUBT.search(line[0], 0, asks.end()):

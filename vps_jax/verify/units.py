@@ -18,7 +18,7 @@ DEGREES: Unit = (("deg", 1),)
 
 # Symbol: pint's name, then other spellings. Plurals and British spellings are derived.
 _VOCABULARY = {
-    "nm": "nanometer", "µm": "micrometer μm micron", "mm": "millimeter", "cm": "centimeter",
+    "nm": "nanometer", "µm": "micrometer micron", "mm": "millimeter", "cm": "centimeter",
     "dm": "decimeter", "m": "meter", "km": "kilometer", "in": "inch inches", "ft": "foot feet",
     "yd": "yard", "mi": "mile", "acre": "acre", "hectare": "hectare ha",
     "mg": "milligram", "g": "gram", "kg": "kilogram kilo", "tonne": "tonne", "ton": "ton",
@@ -31,14 +31,22 @@ _VOCABULARY = {
     "°F": "degree_Fahrenheit fahrenheit ℉ °_F degree_F °_Fahrenheit", "deg": "degree °", "rad": "radian",
     "N": "newton", "kN": "kilonewton", "J": "joule", "kJ": "kilojoule", "cal": "calorie",
     "kcal": "kilocalorie", "Wh": "watt_hour", "kWh": "kilowatt_hour", "W": "watt", "kW": "kilowatt",
-    "V": "volt", "mV": "millivolt", "A": "ampere amp", "mA": "milliampere", "ohm": "ohm Ω",
+    "V": "volt", "A": "ampere amp", "ohm": "ohm Ω", "C": "coulomb", "F": "farad", "T": "tesla", "H": "henry",
     "Pa": "pascal", "kPa": "kilopascal", "atm": "atmosphere", "psi": "psi", "mol": "mole",
     "Å": "angstrom", "eV": "electron_volt", "erg": "erg", "AU": "astronomical_unit",
     "Hz": "hertz", "kHz": "kilohertz", "MHz": "megahertz", "GHz": "gigahertz",
     "byte": "byte", "kB": "kilobyte", "MB": "megabyte", "GB": "gigabyte", "TB": "terabyte",
     "mph": "mile_per_hour", "kph": "kilometer_per_hour kmph", "%": "percent per_cent",
 }  # fmt: skip
-_CASED = ("mV", "mA", "kN", "Pa", "eV", "AU")  # mv and ma are products
+_PREFIXES = {"p": "pico", "n": "nano", "µ": "micro", "m": "milli", "k": "kilo", "M": "mega", "G": "giga"}
+_PREFIXED = {
+    prefix + symbol: _PREFIXES[prefix] + _VOCABULARY[symbol.replace("Ω", "ohm")].split()[0]
+    for prefixes, symbols in {"kMG": "W Wh J V eV Pa Ω", "µm": "W J V A T H mol", "pnµm": "F C"}.items()
+    for prefix in prefixes
+    for symbol in symbols.split()
+}
+_CASED = {"kN", "Pa", "eV", "AU", *(_PREFIXED.keys() - _VOCABULARY)}  # mv and ma are products
+_VOCABULARY |= _PREFIXED
 
 
 def _spellings() -> dict[str, str]:
@@ -55,17 +63,19 @@ def _spellings() -> dict[str, str]:
             if rest:
                 table[f"{first} {rest}s"] = symbol
     del table["ins"], table["has"]
+    table |= {name.replace("µ", "μ"): symbol for name, symbol in table.items()}  # the micro sign, and mu
     return {name: symbol for name, symbol in table.items() if " per hour" not in name}
 
 
 _SYMBOLS = _spellings()
 _NAME = "|".join(
-    re.escape(name) if len(name) == 1 or name in _CASED else f"(?ai:{re.escape(name)})"
+    re.escape(name) if len(name) == 1 or name != name.lower() else f"(?ai:{re.escape(name)})"
     for name in sorted(_SYMBOLS, key=len, reverse=True)
 )
 _FACTOR = re.compile(
     r" ?(?:(?P<square>square |sq\.? )|(?P<cubic>cubic |cu\.? ))?"
     r"(?!(?i:in) (?!(?:long|tall|wide|high|deep|thick|of|per)\b)[\w(]|A \w)"  # "12 in total"
+    r"(?!(?<![/*])[CFTH]\b)"  # in first place, these are variables or degrees
     rf"(?P<name>{_NAME})(?![^\W\d]|'|(?<=\b\w)-[a-z])"
     r"(?: ?\^ ?(?:(?P<power>-?[1-4])(?!\d)|\((?P<bracketed>-?[1-4])\))| (?P<word>squared|cubed)"
     r"|(?<=m)(?P<glued>[23])\b)?"

@@ -73,13 +73,13 @@ class Verifier:
     def __call__(self, prediction: str, gold: str, samples: Sequence[str] = ()) -> Verdict:
         """Judges `prediction`. `samples` are other replies to the same prompt, for self-consistency."""
         target = read_gold(gold)
-        answer = read(prediction)
+        answer = read(prediction, target)
         contrary = isinstance(answer, Answer) and answer.contradicts(target)
         correct = answer is not None and not contrary and matches(answer, target)
         losses = {
             "numeric": _UNREADABLE if answer is None else 0.0 if correct else _squared_error(answer, target),
             "units": float(answer is None or not same_dimension(answer, target)),
-            "self_consistency": _inconsistency(_read_all(samples)),
+            "self_consistency": _inconsistency(_read_all(samples, target)),
             "algebraic": float(not correct),
         }
         losses |= {name: self._added_loss(name, prediction, gold) for name in self._objectives}
@@ -106,10 +106,10 @@ def majority(samples: Sequence[str]) -> str | None:
     return group[0].text if group else None
 
 
-def _read_all(samples: Sequence[str]) -> list[Reading | None]:
+def _read_all(samples: Sequence[str], gold: Reading | None = None) -> list[Reading | None]:
     if isinstance(samples, str):
         raise VPSError("samples is one string; give a list of replies")
-    return [read(sample) for sample in samples]
+    return [read(sample, gold) for sample in samples]
 
 
 def _largest_group(answers: list[Reading]) -> list[Reading]:

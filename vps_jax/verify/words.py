@@ -1,24 +1,31 @@
-"""Numbers that are written in English words."""
+"""English words: which letters can be one, and the numbers that are written in them."""
 
 import re
 
-from vps_jax.verify.parser import UnreadableError
+from vps_jax.verify.parser import PARTS, UnreadableError
 
 _ONES = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen"
 _TENS = "twenty thirty forty fifty sixty seventy eighty ninety"
 _VALUES = {word: n for n, word in enumerate(f"{_ONES} sixteen seventeen eighteen nineteen".split())}
 _VALUES |= {word: 20 + 10 * n for n, word in enumerate(_TENS.split())}
 _SCALES = {"thousand": 10**3, "million": 10**6, "billion": 10**9}
-_PARTS = {"half": 2, "halves": 2, "third": 3, "quarter": 4, "fourth": 4, "fifth": 5, "sixth": 6}
-_PARTS |= {"seventh": 7, "eighth": 8, "ninth": 9, "tenth": 10, "hundredth": 100, "thousandth": 1000}
 
 NUMBER_WORD = rf"\b(?:{'|'.join(_VALUES)})\b"
+ENGLISH = "is|of|to|in|so|or|as|at|if|it|be|we|on|he|st|nd|rd|th|am|pm|by|my|up|an"
+_SYLLABLE = (
+    r"(?:s?[bcfgkp]l|s?[bcdfgkptw]r|[cpstw]hr?|s[cklmnptw]|sch|tw|s?qu|kn|[^\W\daeiouq_])?(?:[aeiou]{1,2}[wy]?|y)"
+    r"(?:[lnr]?(?:[cst]h|[bdfgkmpt])|ck|ght?|mb|mp|[cfpsx]t|s[kp]|r[cln]|ph|tch|bb|dd|ff|gg|ll|ss|tt|zz|[chlnrsxz]"
+    r"|[dfpx]th|rst|rld|rnt|gn|bt|pp)?"
+)
+_LONG_WORD = r"(?!abc|\w*xyz)(?=\w*[aeiouy])[^\W\d_]{6,}"
+WORD = rf"(?:{_LONG_WORD}|(?![a-z]*(?:xy|yx|yz))(?=[A-Za-z][a-z]{{1,4}}\b)(?i:(?:{_SYLLABLE}){{1,3}}s?))\b"
+"""Letters that can be pronounced, as "eggs" can and the products "mgh" and "axy" cannot."""
 
 _DIGIT = rf"(?:{'|'.join(_ONES.split()[:10])})\b"
 _SMALL = rf"(?:(?:{_TENS.replace(' ', '|')})[- ](?!zero){_DIGIT}|{NUMBER_WORD})"
 _HUNDREDS = rf"(?:(?:{_SMALL}|a) hundred\b(?:(?: and)? {_SMALL})?|{_SMALL})"
 _WHOLE = rf"{_HUNDREDS}(?: (?:{'|'.join(_SCALES)})\b(?:,?(?: and)? {_HUNDREDS})?){{0,3}}"
-_FRACTION = rf"(?P<top>{_SMALL}|an?)[- ](?P<part>{'|'.join(_PARTS)})s?\b"
+_FRACTION = rf"(?P<top>{_SMALL}|an?)[- ](?P<part>{'|'.join(PARTS)})s?\b"
 _FLAGS = re.IGNORECASE | re.ASCII
 _NUMBER = re.compile(
     rf"(?P<sign>minus |negative )?(?:(?:(?P<units>{_WHOLE}|\d+) and )?{_FRACTION}"
@@ -43,7 +50,7 @@ def in_digits(text: str) -> str:
     if _UNFINISHED.match(rest):
         raise UnreadableError  # the words go on past the number that they begin
     if match["part"]:
-        number = f"{_whole(match['top'])}/{_PARTS[match['part'].lower()]}"
+        number = f"{_whole(match['top'])}/{PARTS[match['part'].lower()]}"
         number = f"{_whole(match['units'])} {number}" if match["units"] else number
     else:
         decimals = "".join(str(_VALUES.get(word, word)) for word in (match["decimals"] or "").lower().split())

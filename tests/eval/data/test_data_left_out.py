@@ -59,6 +59,25 @@ def test_a_solution_without_one_marked_answer_is_pointed_out(read, solution, gol
         assert read("gsm8k", answered(solution))[0].answer == gold
 
 
+@pytest.mark.parametrize(
+    "solution",
+    [
+        "Add 4 and 3 to get 7 apples",
+        "Count both heaps. Add 4 and 3 to get 7 apples.",
+        "Mo has 7 figs. Counting them took 3 tries.",
+        "Answer: Mo needs 3 bags to hold 7 figs.",
+    ],
+)
+def test_a_solution_whose_answer_would_be_a_guess_is_left_out(read, solution):
+    with pytest.warns(UserWarning, match="1 of the 3 .*'gsm8k-2'"):
+        assert [q.answer for q in read("gsm8k", answered(1, solution, 3))] == ["1", "3"]
+
+
+def test_brackets_word_lists_and_chinese_words_are_golds(read):
+    written = ["] ) >", "ant bee cow doe eel we", "北京"]
+    assert [q.answer for q in read("gsm8k", answered(*written))] == written
+
+
 def test_unreadable_golds_are_named_once_and_move_no_id(read):
     with pytest.warns(
         UserWarning, match=r"2 of the 5 .*'gsm8k-2' \(line 2\), 'gsm8k-4' \(line 4\)"

@@ -62,6 +62,7 @@ UNMARKED = [
     ("She sells 18 eggs.", "18"),
     ("It is 7, not 5.", "7"),
     ("She makes **$18** from 9 eggs.", "18"),
+    ("Of 9 eggs **4** are brown, and the hen lays 6.", "4"),
     ("**Step 2:** add 4 to get 11", "11"),
     ("She has 18 eggs (9 from each of 2 hens).", "18"),
     ("She has 18 (9 * 2).", "18"),

@@ -2,6 +2,7 @@
 
 import pytest
 
+from vps_jax.errors import VPSError
 from vps_jax.verify import Verifier, check_gold, final_answer, majority
 
 verify = Verifier()
@@ -101,9 +102,102 @@ def test_a_remark_does_not_replace_a_number(remark):
     assert verify(f"The answer is 18. {remark}", "18").correct
 
 
-@pytest.mark.parametrize("remark", ["reasonable", "consistent with the story", "in dollars", "rounded up"])
+@pytest.mark.parametrize(
+    "remark",
+    [
+        "reasonable",
+        "consistent with the story",
+        "in dollars",
+        "rounded up",
+        "positive",
+        "an integer",
+        "a whole number",
+        "even",
+    ],
+)
 def test_a_remark_does_not_replace_an_unmarked_number(remark):
     assert verify(f"So she pays 18. The answer is {remark}.", "18").correct
+
+
+@pytest.mark.parametrize(
+    "words", ["negative", "infinite", "impossible", "none", "larger", "something else", "wrong", "Lee", "no"]
+)
+def test_words_that_deny_a_number_replace_it(words):
+    assert not verify(f"So she pays 18. The answer is {words}.", "18").correct
+
+
+def test_a_remark_is_the_answer_if_the_gold_is_a_word():
+    assert verify("It comes to 18. The answer is positive.", "positive").correct
+
+
+@pytest.mark.parametrize(
+    "gold",
+    [
+        "Count them. Add 4 and 3 to get 7 apples.",
+        "Answer: he needs 3 boxes to get 7 apples",
+        "He has 7. It took 3 steps.",
+        "He has 4 bags. So he has 7 figs in 2 of them.",
+        "十二",
+        "The function is continuous at every point.",
+    ],
+)
+def test_a_gold_is_not_guessed(gold):
+    assert final_answer(gold) is None
+    with pytest.raises(VPSError, match="no readable answer"):
+        check_gold(gold)
+
+
+@pytest.mark.parametrize(
+    "gold",
+    ["Add them. 4 + 3 = 7 figs.", "She has **7** in 2 bags.", "先算4加3。所以有7个。", "Count. He has 7."],
+)
+def test_a_gold_may_point_at_its_answer(gold):
+    assert verify("7", gold).correct
+
+
+WORDS = "a because it&t o'neil seven we"
+LITERALS = [
+    ("] ) >", ["] ) >", "])>"], ["] )", ") ] >", "] ) > )", "] ) > or ] )", "not ] ) >"]),
+    ("> }", ["> }", r"> \}"], ["}", ">", "> } }"]),
+    (")", [")"], ["]", ") )", "(1)"]),
+    (WORDS, [WORDS, WORDS.replace(" ", ", "), WORDS.title()], [WORDS[2:], f"{WORDS} zoo", f"we {WORDS[:-3]}"]),
+    ("apt since zoo", ["apt since zoo"], ["apt", "apt since yew"]),
+    ("北京", ["北京", "“北京”"], ["南京", "北京大学", "不是北京", "北京或上海", "北京，上海"]),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    "template",
+    [
+        "#",
+        "Step 1: look.\nSo the answer is #.",
+        r"The final answer is $\boxed{\text{#}}$.",
+        "答案是#。",
+        "Answer: **#**",
+    ],
+)
+@pytest.mark.parametrize(("gold", "equal", "unequal"), LITERALS)
+def test_a_literal_gold(gold, equal, unequal, template):
+    check_gold(gold)
+    assert [one for one in equal + unequal if verify(template.replace("#", one), gold).correct] == equal
+
+
+@pytest.mark.parametrize(
+    ("reply", "correct"),
+    [
+        ("The answer is ]. Wait, no. The answer is ).", True),
+        ("The answer is ).\n\nQ: Close [\nA: The answer is ].", True),
+        ("The answer is ].\n\nQ: Close (\nA: The answer is ).", False),
+        ("The answer is ].\nClose (. The answer is ).", False),
+        ("The answer is ). Wait, that is wrong.", False),
+        (r"\boxed{]} or \boxed{)}", False),
+        ("The answer is )?", False),
+        ("<think>The answer is ).", False),
+        ("I close it (as one does)", False),
+    ],
+)
+def test_a_literal_answer_must_be_beyond_doubt(reply, correct):
+    assert verify(reply, ")").correct == correct
 
 
 def test_words_vote():

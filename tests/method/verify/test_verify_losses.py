@@ -50,7 +50,7 @@ def test_a_formula_that_agrees_at_many_whole_numbers_is_still_unequal():
 
 def test_pint_knows_every_unit_in_the_vocabulary():
     for symbol in units._VOCABULARY.keys() - {"%"}:
-        assert verify(f"2 {symbol}*m", f"200 {symbol}*cm").correct, symbol
+        assert verify(f"2 m*{symbol}", f"200 cm*{symbol}").correct, symbol
 
 
 def test_losses_follow_the_paper():

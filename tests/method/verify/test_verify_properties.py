@@ -114,6 +114,7 @@ def test_a_costly_reply_gets_a_verdict_in_a_thread(name):
     replies = [COSTLY[name], f"The answer is {COSTLY[name]}", f"\\boxed{{{COSTLY[name]}}}"]
     with ThreadPoolExecutor(3) as pool:
         assert not any(verdict.correct for verdict in pool.map(verify, replies, ["7", "2x", "7"]))
+    assert not verify(replies[1][:30_000], "] )").correct
 
 
 def test_libraries_load_only_when_needed_and_safely_from_many_threads():

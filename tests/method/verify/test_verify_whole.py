@@ -77,6 +77,73 @@ def stand_ins(seed):
                 yield reply, number
 
 
+def term(rng):
+    """A value and letters. A unit's symbol that stands apart from the value is a unit, and is not drawn."""
+    value = rng.choice(["7", "2.5", r"\frac{3}{4}", "-12", r"\sqrt{5}"])
+    letters = "".join(rng.choices("aeiouabcxyzmgkhlnrstvALNVW", k=rng.randint(1, 3)))
+    letters = rng.choice(
+        [letters, letters, rng.choice(["mg", "ms", "kN", "mV", "in", "at", "axy", "abxy", "abcd", "abcxyz"])]
+    )
+    if letters in ("cm", "mm", "km", "kg", "ml", "mL", "lb", "oz", "hr"):  # units however they are written
+        return term(rng)
+    is_unit = letters != "mg" and re.search(r"5 \S", extract_answer(f"It is 5 {letters}") or "")
+    forms = [
+        "##",
+        "#(#)",
+        r"#\mathit{#}",
+        "F = ##",
+        r"\approx ## \text{ upward}",
+        *([] if is_unit else ["# #", r"#\,#", "F = # #"]),
+    ]
+    return value, rng.choice(forms).replace("#", value, 1).replace("#", letters)
+
+
+def test_letters_after_a_value_are_never_dropped():
+    terms = [term(random.Random(seed)) for seed in range(300)]
+    replies = [(value, template.replace("#", latex)) for value, latex in terms for template in REPLIES]
+    plain = {value: extract_answer(value) for value, _ in terms}
+    # Not through math-verify, which is slow: a dropped letter leaves the value, or the value with a unit.
+    assert [
+        reply for value, reply in replies if (extract_answer(reply) or "").split(" ")[0] == plain[value]
+    ] == []
+
+
+@pytest.mark.parametrize(
+    ("reply", "equal", "unequal"),
+    [
+        (r"\boxed{5 axy}", ["5 axy", "5 x y a"], ["5"]),
+        ("The answer is 5 axy.", [], ["5"]),
+        ("The answer is $2mg$ and no more.", ["2 g m"], ["2"]),
+        (r"\boxed{2mg}", ["2mg", "2 g m", "0.002 g"], ["2"]),
+        (r"\boxed{60m/s}", ["216 km/h"], ["60", "60 m"]),
+        (r"\boxed{12cm}", ["12", "12 cm"], []),
+        (r"\boxed{2 BC}", [], ["2"]),
+        (r"\boxed{1.5 e^{-t}}", ["1.5/e^t"], ["1.5"]),
+        (r"\boxed{2 \text{ mg}}", ["2", "2 mg"], []),
+        (r"\boxed{5 km}", ["5", "5000 m"], []),
+        (r"\boxed{5 red balls}", ["5"], []),
+        (r"\boxed{5 per day}", ["5"], []),
+        ("The answer is 3 tenths.", ["0.3"], ["3"]),
+        (r"\boxed{3 \text{ fifths}}", ["3/5"], ["3"]),
+        ("He ate 3 quarters of it.", ["3/4"], ["3"]),
+        ("The answer is 3 sixteenths.", [], ["3"]),
+        ("The answer is 3 hundreds.", ["300"], ["3"]),
+        ("He has 3 quarters.", ["3"], ["3/4"]),
+        ("There are 3 fifth graders.", ["3"], ["3/5"]),
+        ("45 MW", ["45", "45 MW", "45000 kW"], ["45 mW", "45 W"]),
+        ("The answer is 45 μF.", ["45", "45000 nF"], ["45 mF"]),
+        ("45 kΩ", ["45", "45000 ohm"], ["45 ohm"]),
+        ("45 dB", ["45"], []),
+        (r"45 \text{ N/C}", ["45", "45 N/C", "45 V/m"], ["45 N"]),
+        (r"\boxed{45 \text{ N/Wb}}", ["45", r"45 \text{ N/Wb}"], ["45 N"]),
+        ("Add 4 and 3 to get 7 apples.", ["7"], ["3"]),
+        ("He needs 3 boxes to get 7 apples.", ["3"], ["7"]),
+    ],
+)
+def test_what_follows_a_number(reply, equal, unequal):
+    assert [gold for gold in equal + unequal if verify(reply, gold).correct] == equal
+
+
 def test_no_formula_equals_one_of_its_own_numbers():
     assert [found for seed in range(80) for found in stand_ins(seed)] == []
 
