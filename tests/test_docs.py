@@ -27,11 +27,14 @@ def blocks(page, language):
 def test_the_python_examples_run(page, tiny_folder, tmp_path, monkeypatch):
     write_arc(tmp_path / "questions.jsonl")
     quiz = openpyxl.Workbook()
+    quiz.active.title = "Biology"
     for row in (["Frage", "A", "B", "answer"], ["Was ist nass?", "Wasser", "Sand", 1]):
         quiz.active.append(row)
     quiz.save(tmp_path / "quiz.xlsx")
     monkeypatch.chdir(tmp_path)
-    source = "\n".join(blocks(page, "python")).replace('"demo"', repr(str(tiny_folder)))
+    source = "\n".join(blocks(page, "python")).replace(
+        'load_model("demo")', f"load_model({str(tiny_folder)!r})"
+    )
     source = source.replace('"openai-community/gpt2"', repr(str(tiny_folder)))
     exec(compile(source, page.name, "exec"), {"__name__": __name__})
 

@@ -3,6 +3,7 @@
 import json
 import runpy
 from functools import partialmethod
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -250,8 +251,8 @@ def test_markers_in_a_question_stay_text(tiny):
 @pytest.mark.parametrize(
     ("kind", "step", "arguments"),
     [
-        ("loglikelihood", "score_requests", [(text, " the") for text in TEXTS]),
-        ("loglikelihood_rolling", "score_requests", [(text,) for text in TEXTS]),
+        ("loglikelihood", "Engine.read", [(text, " the") for text in TEXTS]),
+        ("loglikelihood_rolling", "Engine.read", [(text,) for text in TEXTS]),
         ("generate_until", "generate", [("The", {"max_tokens": n, "until": ["Q:"]}) for n in (2, 3)]),
     ],
 )
@@ -265,8 +266,8 @@ def test_an_interrupted_run_keeps_what_it_found(tiny, tmp_path, monkeypatch, kin
             raise KeyboardInterrupt
         return real(*args, **kwargs)
 
-    calls, real, expected = [], getattr(harness.model, step), run(VPSLM(tiny, vps=False, batch_size=1))
-    monkeypatch.setattr(harness.model, step, interrupted_every_other_time)
+    calls, real, expected = [], attrgetter(step)(harness.model), run(VPSLM(tiny, vps=False, batch_size=1))
+    monkeypatch.setattr(f"vps_eval.harness.model.{step}", interrupted_every_other_time)
     with pytest.raises(KeyboardInterrupt):
         run(CachingLM(VPSLM(tiny, vps=False, batch_size=1), str(tmp_path / "cache.db")))
     assert run(CachingLM(VPSLM(tiny, vps=False, batch_size=1), str(tmp_path / "cache.db"))) == expected
