@@ -33,6 +33,16 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name in QUICK_FOLDERS)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def the_same_examples_in_every_run():
+    """Hypothesis also draws the literals of whatever source a worker happens to have imported, despite a seed."""
+    from hypothesis.internal.conjecture import providers
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(providers, "_get_local_constants", lambda: providers._local_constants, raising=False)
+        yield
+
+
 @pytest.fixture(scope="module", autouse=True)
 def room_to_compile():
     """The suite compiles more programs than one process can hold."""

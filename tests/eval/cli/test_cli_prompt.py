@@ -103,7 +103,7 @@ def test_verify_reads_a_file_of_pairs(vps, tmp_path):
         vps("verify", "--data", write_lines(tmp_path / "p.jsonl", pairs), "--json")
     ).splitlines()
     assert [json.loads(line)["correct"] for line in lines] == [True, False]
-    bad = write_lines(tmp_path / "p.jsonl", [*pairs, {"prediction": "1", "gold": "no idea"}])
+    bad = write_lines(tmp_path / "p.jsonl", [*pairs, {"prediction": "1", "gold": "3 red, 4 blue"}])
     assert "p.jsonl, line 3" in refused(vps("verify", "--data", bad))
 
 
@@ -126,7 +126,7 @@ def test_inspect_draws_and_reports_each_patched_layer(vps, tiny_folder, tmp_path
         (["--set", "targets=qproj"], "q_proj"),
         (["--set", "layers=5,9"], "numbered 0 to 1"),
         (["--config", "papr"], "did you mean 'paper'"),
-        (["--gold", "no idea"], "no readable answer"),
+        (["--gold", "3 red, 4 blue"], "no readable answer"),
         (["--gold", "1", "--no-vps"], "exclude each other"),
         (["--config", ""], "no such file"),
         (["--config", "~nobody-at-all/x.toml"], "no such file"),

@@ -58,8 +58,9 @@ def pair(tmp_path_factory):
 
 
 @seeded
-@given(text=st.text())
+@given(text=st.text().filter(lambda text: "<|" not in text))
 def test_any_text_matches_transformers(pair, text):
+    """But for markers, which stay text here and are the next test's."""
     assert_same(*pair, [text])
 
 
