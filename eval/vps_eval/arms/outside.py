@@ -5,10 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from vps_eval.arms.arm import CONTROLS, Arm
-from vps_eval.settings.code_digest import code_on_disk
+from vps_eval.settings.code_digest import code_in_use
 from vps_eval.statistics.summary import ArmInfo
 from vps_eval.storage.run_format import Json
 from vps_jax import VPSError
@@ -52,7 +50,7 @@ class Outside(Model):
         if not isinstance(fingerprint := getattr(self.source, "fingerprint", None), str | None):
             raise VPSError(f"{self.name}.fingerprint is a {type(fingerprint).__name__}; make it a string")
         return {"fingerprint": fingerprint or None} | (
-            {"vps_code": code_on_disk().method} if self.uses_vps else {}
+            {"vps_code": code_in_use().method} if self.uses_vps else {}
         )
 
     def score(self, choices: Sequence[Choice], batch_size: int | None) -> Plan:
@@ -67,7 +65,7 @@ class Outside(Model):
 
     def _logprobs(self, choice: Choice, row: Any) -> list[float]:
         try:
-            logprobs = np.array([float(value) for value in row])
+            logprobs = [float(value) for value in row]
         except (TypeError, ValueError):
             logprobs = None
         if logprobs is None or len(logprobs) != len(choice.continuations):
@@ -75,7 +73,7 @@ class Outside(Model):
                 f"{self.name}.score gave {row!r:.80} for {choice.name}; return a log-probability for each of "
                 f"its {len(choice.continuations)} continuations"
             )
-        return logprobs.tolist()
+        return logprobs
 
     def generate(self, problems: Sequence[Problem], how: Decoding, batch_size: int | None) -> Plan:
         method = self._method("generate", "prompts, max_new_tokens")

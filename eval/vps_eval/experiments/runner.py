@@ -12,7 +12,7 @@ from vps_eval.arms.arm import Arm
 from vps_eval.arms.loaded import VPSArm
 from vps_eval.experiments import hosts
 from vps_eval.progress.bar import begin_batch, progress_bar
-from vps_eval.settings.code_digest import code_on_disk
+from vps_eval.settings.code_digest import code_in_use
 from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_eval.statistics.verdict import Summary
 from vps_eval.storage.run_folder import RunFolder
@@ -21,7 +21,7 @@ from vps_eval.tasks import Task
 from vps_models.engine import Sweepable
 from vps_models.interface import Answer, Chunk, Plan
 
-CODE = code_on_disk()  # now, while the files are those that were imported
+CODE = code_in_use()  # now, while the files are those that were imported
 _MIXED = "every arm: another release began this run, so its records mix versions of the code"
 
 

@@ -40,6 +40,12 @@ def code_on_disk() -> Code:
     return Code(RELEASE, _digest(method), _digest([*_files(MODELS), *_files(TASKS)]))
 
 
+@cache
+def code_in_use() -> Code:
+    """That on disk when experiments were first imported. A later edit changes nothing that this process computes."""
+    return code_on_disk()
+
+
 def _files(folder: Path) -> list[Path]:
     return sorted(folder.rglob("[!.]*.py"))
 

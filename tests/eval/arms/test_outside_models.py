@@ -202,8 +202,14 @@ def test_records_with_vps_are_not_reused_once_the_method_has_changed(data, tmp_p
         return bool(plain.calls), bool(arm.calls)
 
     assert run("a") == (True, True) and run("b", reuse=tmp_path / "a") == (False, False)
-    edited = outside.code_on_disk()._replace(method="edited")
-    monkeypatch.setattr(outside, "code_on_disk", lambda: edited)
+    # An edit on disk counts only once it has been imported.
+    (method := tmp_path / "method").mkdir()
+    monkeypatch.setattr("vps_eval.settings.code_digest.METHOD", method)
+    with pytest.warns(UserWarning, match="restart Python"):
+        assert run("unimported", reuse=tmp_path / "a") == (False, False)
+    monkeypatch.undo()
+    edited = outside.code_in_use()._replace(method="edited")
+    monkeypatch.setattr(outside, "code_in_use", lambda: edited)
     assert run("c", reuse=tmp_path / "a") == (False, True)
 
 
