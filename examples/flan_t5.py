@@ -299,6 +299,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("model", help="a hub id such as google/flan-t5-small, or a folder")
     parser.add_argument("--data", help="a file of questions; by default ARC-Challenge from the hub")
     parser.add_argument("--limit", type=int, help="take the first N items")
+    parser.add_argument("--hardest", type=int, help="also report on the N items that it is least sure of")
     parser.add_argument("--out", help="the folder that keeps the run, and resumes it")
     parser.add_argument(
         "--style", choices=["letter", "cloze"], default="letter", help="letter is the paper's"
@@ -306,9 +307,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = vars(parser.parse_args(arguments))
     try:
         model = load(options.pop("model"))
-        arms = {
-            "vps": model.patch(VPSConfig())
-        }  # on these layers, the defaults are those of configs/paper.toml
+        # On these layers, the defaults are those of configs/paper.toml.
+        arms = {"vps": model.patch(VPSConfig())}
         print(vps_eval.evaluate("arc", model, arms, controls=True, **options))
     except VPSError as error:
         parser.exit(2, f"error: {error}\n")

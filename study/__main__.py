@@ -32,12 +32,9 @@ def main(
     plan = load_plan(scale, out or Path(f"runs/study-{scale}"), data, large, small)
     plan.out.mkdir(parents=True, exist_ok=True)
     for name in only or plan.runs:
-        arguments = plan.arguments(name)
-        module, words = (
-            ("study.ties", arguments[1:]) if arguments[0] == "ties" else ("vps_eval.cli", arguments)
-        )
-        print(shlex.join(["python", "-m", module, *words]), flush=True)
-        if status := subprocess.call([sys.executable, "-m", module, *words]):
+        command = plan.command(name)
+        print(shlex.join(["python", "-m", *command]), flush=True)
+        if status := subprocess.call([sys.executable, "-m", *command]):
             raise SystemExit(status)
     from study.report import finished, write_report
 

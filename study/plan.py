@@ -1,7 +1,8 @@
-"""Turns configs/study/plan.toml into `vps` commands."""
+"""Turns configs/study/plan.toml into commands."""
 
 import re
 import tomllib
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,7 +23,7 @@ class Plan:
     out: Path
 
     def arguments(self, name: str) -> list[str]:
-        """What follows `vps`. The runs that it builds on must have finished."""
+        """What follows `vps`, or a module and its arguments. The runs that it builds on must have finished."""
         if name not in self.runs:
             raise VPSError(f"--only {name}: no such run; {suggestion(name, self.runs)}")
         arguments = []
@@ -31,29 +32,45 @@ class Plan:
                 arguments += self._result(blank[1]) if blank[1] in self.runs else self.words[blank[1]]
             else:
                 arguments.append(_BLANK.sub(lambda blank: self.words[blank[1]][0], word))
-        fresh = name.endswith("-repacked") or arguments[0] == "ties"  # computing it again is the point
-        return [*arguments, "--out", str(self.out / name), *([] if fresh else ["--reuse", str(self.out)])]
+        fresh = name.endswith("-repacked")  # computing it again is the point
+        reuse = [] if fresh or _is_module(arguments[0]) else ["--reuse", str(self.out)]
+        return [*arguments, "--out", str(self.out / name), *reuse]
+
+    def command(self, name: str) -> list[str]:
+        """What follows `python -m`."""
+        arguments = self.arguments(name)
+        return arguments if _is_module(arguments[0]) else ["vps_eval.cli", *arguments]
 
     def _result(self, name: str) -> list[str]:
-        """The flags that select a calibration's gains or a sweep's winner."""
+        """The flags that select a calibration's gains, a text for its penalty or a sweep's winner."""
         summary = read_object(self.out / name / SUMMARY)
         if summary is None:
             raise VPSError(f"{self.out / name}: this run has not finished; run it first, or leave out --only")
         if "calibration" in summary:
             return ["--config", str(self.out / name / summary["calibration"]["file"])]
+        if "text" in summary:
+            return ["--kl-data", str(self.out / name / summary["text"])]
         point = summary["sweep"]["points"][summary["sweep"]["best"]]
         for key, value in point.items():
             refuse_import(key, value, str(self.out / name))
         return [word for key, value in point.items() for word in ("--set", f"{key}={format_value(value)}")]
 
 
+def _is_module(word: str) -> bool:
+    return "." in word
+
+
 def load_plan(scale: str, out: Path, data: Path | None, large: str | None, small: str | None) -> Plan:
-    """Without `data`, and without models, they come from the hub."""
+    """Models and data files that are not given come from the hub."""
     plan = tomllib.loads(FILE.read_text(encoding="utf-8"))
-    words = {key: text.split() for key, text in plan["scale"][scale].items()}
+    words = {key: text.split() for key, text in (plan["models"] | plan["scale"][scale]).items()}
     words |= {key: [model] for key, model in (("large", large), ("small", small)) if model}
+    files = [file for file, _ in plan["data"].values()]
+    missing = [file for file in files if not (data and (data / file).is_file())]
+    if data and missing == files:
+        raise VPSError(f"{data} has none of {', '.join(files)}; add them, or leave out --data to use the hub")
+    if data and missing:
+        warnings.warn(f"{data} lacks {', '.join(missing)}, so the hub's copy is used", stacklevel=2)
     for key, (file, flags) in plan["data"].items():
-        if data and not (data / file).is_file():
-            raise VPSError(f"{data / file}: no such file; add it, or leave out --data to use the hub")
-        words[key] = ["--data", str(data / file)] if data else flags.split()
+        words[key] = ["--data", str(data / file)] if data and file not in missing else flags.split()
     return Plan(plan["runs"], words, out)
