@@ -99,13 +99,13 @@ class MLP(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "B T D"]) -> Float[Array, "B T D"]:
-        activate = _ACTIVATIONS[self.arch.activation]
+        def widened(name: str) -> Array:  # in bfloat16, a CPU would round at each step of the activation
+            return _project(self, name, x).astype(jnp.promote_types(x.dtype, jnp.float32))
+
+        inner = _ACTIVATIONS[self.arch.activation](widened("gate_proj" if self.arch.gated else "up_proj"))
         if self.arch.gated:
-            gate, up = _project(self, "gate_proj", x), _project(self, "up_proj", x)
-            inner = activate(gate) * up
-        else:
-            inner = activate(_project(self, "up_proj", x))
-        return _changed(self, x, _project(self, "down_proj", inner))
+            inner *= widened("up_proj")
+        return _changed(self, x, _project(self, "down_proj", inner.astype(x.dtype)))
 
 
 class Block(nn.Module):

@@ -38,24 +38,24 @@ def reference_of(network: Network | None, batch: Batch) -> Reference:
 
 
 def _add_reads(ends: Ends, hidden: Array, reference: Reference, reads: Reads, totals: Scores) -> Scores:
-    def logits_of(ends: Ends, states: Array) -> Array:
-        return ends.logits(states.reshape(-1, states.shape[-1])[jnp.maximum(reads.places, 0)])
+    def logits_of(ends: Ends, states: Array) -> Float[Array, "V R"]:  # as a CPU computes them
+        return ends.logits(states.reshape(-1, states.shape[-1])[jnp.maximum(reads.places, 0)]).T
 
     logits = logits_of(ends, hidden)
-    top = jax.lax.stop_gradient(logits.max(-1, keepdims=True))
+    top = jax.lax.stop_gradient(logits.max(0))
     weights = jnp.exp(logits - top)
-    total = weights.sum(-1, keepdims=True)
-    mean = (weights * (logits - top)).sum(-1, keepdims=True) / total  # NaN if any logit is not finite
-    chosen = jnp.take_along_axis(logits, jnp.maximum(reads.targets, 0), axis=-1)
-    wanted = reads.targets >= 0
-    kl = jnp.zeros(len(logits))
+    total = weights.sum(0)
+    mean = (weights * (logits - top)).sum(0) / total  # NaN if any logit is not finite
+    chosen = jnp.take_along_axis(logits, jnp.maximum(reads.targets.T, 0), axis=0)
+    wanted = reads.targets.T >= 0
+    kl = jnp.zeros_like(total)
     if reference is not None:
-        log_p = jax.nn.log_softmax(logits_of(*reference))
-        kl = (jnp.exp(log_p) * (log_p - (logits - top - jnp.log(total)))).sum(-1)
+        log_p = jax.nn.log_softmax(logits_of(*reference), axis=0)
+        kl = (jnp.exp(log_p) * (log_p - (logits - top - jnp.log(total)))).sum(0)
     found = Scores(
-        logprobs=jnp.where(wanted, jnp.where(jnp.isnan(mean), jnp.nan, chosen - top - jnp.log(total)), 0),
-        misses=jnp.where(wanted & (chosen < top), 1.0, 0.0),
-        entropy=jnp.where(reads.first, (jnp.log(total) - mean)[:, 0], 0),
+        logprobs=jnp.where(wanted, jnp.where(jnp.isnan(mean), jnp.nan, chosen - top - jnp.log(total)), 0).T,
+        misses=jnp.where(wanted & (chosen < top), 1.0, 0.0).T,
+        entropy=jnp.where(reads.first, jnp.log(total) - mean, 0),
         kl=kl,
     )
     # A masked sum, not a scatter: accelerators sort for that, and a GPU adds in no fixed order.
