@@ -192,7 +192,7 @@ def test_gpt2s_own_file_has_no_prefix_and_holds_masks(tmp_path):
         ("gpt2", {"activation_function": "relu"}, "activation_function is 'relu'"),
         ("gpt2", {"n_inner": 8}, "c_fc.weight has shape (64, 256) where the config implies (64, 8)"),
         ("gemma3_text", {"use_bidirectional_attention": True}, "use_bidirectional_attention is True"),
-        ("gemma2", {"layer_types": ["full_attention"]}, "each of the 2 layers"),
+        ("gemma2", {"layer_types": ["full_attention"]}, "each of the 2 blocks"),
         ("gemma3_text", {"sliding_window": None}, "sliding_window is missing"),
         ("gemma3_text", {"rope_parameters": {"rope_theta": 5e5}}, "rope_parameters is"),
         ("gemma3_text", {"rope_scaling": {"full_attention": {"factor": 8}}}, "full_attention is"),

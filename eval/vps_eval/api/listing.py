@@ -26,7 +26,7 @@ _MEANINGS = {
         "feature. Setting it turns adaptive_rank off.",
         "adaptive_rank": "Choose rank within rank_bounds, higher where a layer's output is larger.",
         "rank_bounds": "The lowest and highest rank that adaptive_rank chooses.",
-        "max_rank": "The rank that is compiled. It grows to fit rank and rank_bounds.",
+        "max_rank": "The largest rank that is compiled. It is raised if rank or rank_bounds is higher.",
         "topk": "Caps rank.",
         "topk_bounds": "Cap the rank that adaptive_rank chooses.",
         "builder": "How features are chosen. sk takes the most active, sc also mixes them by a regression, "
@@ -41,8 +41,8 @@ _MEANINGS = {
         "seed": "Fixes the random features.",
     },
     "Layers": {
-        "targets": "Patterns for the ends of the names of the layers to change, such as q_proj,k_proj.",
-        "layers": "START,STOP changes only the blocks from START up to, but without, STOP. none changes all.",
+        "targets": "The layers (weight matrices) to change, by the ends of their names, such as q_proj,k_proj.",
+        "layers": "Counts blocks, as the name layers_2 does: 2,5 changes only blocks 2, 3 and 4. none changes all.",
         "scales": "A plain factor on the output of each layer, by name.",
     },
     "Refinement (with --refine)": {

@@ -18,9 +18,9 @@ from vps_jax import VPSError
 
 app = typer.Typer(
     cls=Commands,
-    help="Virtual Parameter Sharpening (VPS) adds a small change to each layer of a frozen language model, built "
-    "from that layer's most active features. These commands run a model with VPS and without it (the baseline), "
-    "and test the difference.",
+    help="Virtual Parameter Sharpening (VPS) adds a small change to each layer (weight matrix) of a frozen "
+    "language model, built from that layer's most active features. These commands run a model with VPS or your own "
+    "change, and without it (the baseline), and test the difference.",
     epilog="Start with vps demo. vps COMMAND --help lists a command's options.",
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
     add_completion=False,

@@ -16,11 +16,11 @@ from vps_eval.reporting.plots import Picture, literal
 from vps_jax import VPSError
 
 _QUANTITIES = {
-    "relative_size": "How much VPS changes the matrix's output, as a share of that output's length",
+    "relative_size": "How much VPS changes the layer's output, as a share of that output's length",
     "sigma": "How large the output is, from 0 to 1 (σ); by default this sets the next two",
     "gamma": "The strength (γ), which multiplies the change",
-    "rank": "The rank: how many directions the change is made of",
-    "clip_rate": "The share of those directions that were too long, and were cut to the limit (τ)",
+    "rank": "The rank: how many components the change is made of",
+    "clip_rate": "The share of those components that were too large, and were cut to the limit (τ)",
     "input_feature": "The input feature that VPS most often picks first, by its number",
 }
 _PARTS = {
@@ -35,33 +35,35 @@ _PARTS = {
 
 
 def heat_maps(diagnostics: Mapping[str, Mapping[str, float]], title: str) -> Picture:
-    """One layer-by-projection map per quantity, from names such as "layers_3/self_attn/q_proj"."""
+    """One map per quantity, with a column for each block, from names such as "layers_3/self_attn/q_proj"."""
     cells = {}
     for name, quantities in diagnostics.items():
         if not (match := re.search(r"(\d+)/(?:.*/)?([^/]+)$", name)):
-            raise VPSError(f"diagnostics: no layer number in {name!r}; use names like 'layers_3/mlp/up_proj'")
+            raise VPSError(f"diagnostics: no block number in {name!r}; use names like 'layers_3/mlp/up_proj'")
         cells[int(match[1]), match[2]] = quantities
     shown = [key for key in _QUANTITIES if any(key in quantities for quantities in cells.values())]
     if not shown:
         raise VPSError("diagnostics: found none to draw; patch at least one layer")
-    layers = range(min(cells)[0], max(cells)[0] + 1)
+    blocks = range(min(cells)[0], max(cells)[0] + 1)
     present = {projection for _, projection in cells}
     projections = [name for name in PROJECTIONS if name in present] + sorted(present - set(PROJECTIONS))
 
-    size = (min(13, 7.3 + 0.11 * len(layers)), 1.1 + len(shown) * max(1.25, 0.5 + 0.17 * len(projections)))
+    size = (min(13, 7.3 + 0.11 * len(blocks)), 1.1 + len(shown) * max(1.25, 0.5 + 0.17 * len(projections)))
     figure = Picture(figsize=size, layout="constrained")
     panels = figure.subplots(len(shown), 1, squeeze=False)[:, 0]
     for axes, key in zip(panels, shown, strict=True):
-        values = [[cells.get((layer, name), {}).get(key, np.nan) for layer in layers] for name in projections]
-        _heat_map(figure, axes, key, np.ma.masked_invalid(np.array(values, dtype=float)), layers)
+        values = [[cells.get((block, name), {}).get(key, np.nan) for block in blocks] for name in projections]
+        _heat_map(figure, axes, key, np.ma.masked_invalid(np.array(values, dtype=float)), blocks)
         axes.set_yticks(range(len(projections)), [literal(_row_name(name)) for name in projections])
-        axes.set_xticks(layers[:: 1 + (len(layers) - 1) // 20])
+        axes.set_xticks(blocks[:: 1 + (len(blocks) - 1) // 20])
         axes.set_title(_QUANTITIES[key], loc="left", fontsize="medium")
         axes.tick_params(length=0, labelsize="small")
         axes.spines[:].set_visible(False)
-    panels[-1].set_xlabel("layer, from the input to the output (blank: not patched, or not finite)")
+    panels[-1].set_xlabel("block, from the input to the output (blank: not patched, or not finite)")
     heading = literal(f"What VPS does in each layer of {title}", int(9 * size[0]))
-    figure.suptitle(f"{heading}\nEach cell is one weight matrix, averaged over the tokens of one prompt")
+    figure.suptitle(
+        f"{heading}\nEach cell is one layer (a weight matrix), averaged over the tokens of one prompt"
+    )
     return figure
 
 
@@ -69,7 +71,7 @@ def _row_name(projection: str) -> str:
     return f"{_PARTS[projection]} ({projection})" if projection in _PARTS else projection
 
 
-def _heat_map(figure: Figure, axes: Axes, key: str, values: np.ma.MaskedArray, layers: range) -> None:
+def _heat_map(figure: Figure, axes: Axes, key: str, values: np.ma.MaskedArray, blocks: range) -> None:
     found = values.compressed()
     reach = float(np.abs(found).max(initial=0)) or 1.0
     colours, norm, names = colormaps["viridis"], Normalize(0, reach), None
@@ -89,7 +91,7 @@ def _heat_map(figure: Figure, axes: Axes, key: str, values: np.ma.MaskedArray, l
         colours = ListedColormap([*(f"C{i}" for i in range(len(common))), "#d5d8dc"])
         norm = BoundaryNorm(np.arange(len(names) + 1) - 0.5, len(names))
     rows = len(values)
-    edges = np.arange(layers.start, layers.stop + 1) - 0.5, np.arange(rows + 1) - 0.5
+    edges = np.arange(blocks.start, blocks.stop + 1) - 0.5, np.arange(rows + 1) - 0.5
     mesh = axes.pcolormesh(*edges, values, cmap=colours, norm=norm, edgecolor="white", linewidth=0.3)
     axes.invert_yaxis()
     bar = figure.colorbar(mesh, ax=axes, pad=0.015, aspect=9)

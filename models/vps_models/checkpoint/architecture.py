@@ -15,7 +15,7 @@ class Architecture:
         context_length: the most tokens that one sequence may hold.
         qk_norm: Qwen3's RMS norm on each query and key head, before RoPE.
         window: how many positions a token sees in the `sliding_layers`, its own included.
-        local_rope_frequencies: those of the sliding layers, if they have their own.
+        local_rope_frequencies: those of the sliding blocks, if they have their own.
         learned_positions: a table of positions is added to the embedding, and there is no RoPE.
         norm: RMS times a scale, RMS times one plus a scale, or LayerNorm with a bias.
         output_norms: the outputs of attention and of the MLP are normed too, as in Gemma.

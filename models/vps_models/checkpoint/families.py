@@ -47,9 +47,9 @@ def _qwen3(config: Fields, sizes: Architecture) -> Traits:
 
 
 def _gemma(config: Fields, sizes: Architecture, period: int) -> Traits:
-    """Every `period`th layer has full attention."""
+    """Every `period`th block has full attention."""
     _require(config, use_bidirectional_attention=False)
-    config.count("sliding_window")  # null is refused, as it would leave no layer sliding
+    config.count("sliding_window")  # null is refused, as it would leave no block sliding
     return {
         **_biases(config),
         **_window(config, sizes, lambda layer: (layer + 1) % period > 0),
@@ -140,14 +140,14 @@ def _biases(config: Fields) -> Traits:
 
 
 def _window(config: Fields, sizes: Architecture, slides: Callable[[int], bool]) -> Traits:
-    """The window and its layers: those that `layer_types` names, or else those for which `slides` holds."""
+    """The window and its blocks: those that `layer_types` names, or else those for which `slides` holds."""
     if config.get("sliding_window") is None:
         return {}
     if (count := sizes.num_layers) > _MOST_LAYERS:
         raise config.wrong("num_hidden_layers", f"at most {_MOST_LAYERS}")
     kinds = config.sequence("layer_types") or [_SLIDING if slides(i) else _FULL for i in range(count)]
     if len(kinds) != count or any(kind not in (_SLIDING, _FULL) for kind in kinds):
-        raise config.wrong("layer_types", f"{_SLIDING} or {_FULL} for each of the {count} layers")
+        raise config.wrong("layer_types", f"{_SLIDING} or {_FULL} for each of the {count} blocks")
     layers = tuple(i for i, kind in enumerate(kinds) if kind == _SLIDING)
     return {"window": config.count("sliding_window"), "sliding_layers": layers} if layers else {}
 

@@ -20,7 +20,7 @@ def rope_section(config: Fields) -> Fields:
 def rotary(rope: Fields, head_dim: int, context: int) -> tuple[np.ndarray, float, int]:
     """The inverse frequencies, the factor on sines and cosines, and the context length they allow."""
     if nested := [key for key, value in rope.values.items() if isinstance(value, dict)]:
-        raise rope.wrong(nested[0], "absent, as RoPE cannot differ between layers there")
+        raise rope.wrong(nested[0], "absent, as RoPE cannot differ between blocks there")
     kind = rope.get("rope_type", rope.get("type", "default"))
     if rope.number("partial_rotary_factor", 1) != 1:
         raise rope.wrong("partial_rotary_factor", "1, as rotating part of a head is not supported")

@@ -27,7 +27,7 @@ class Layout(NamedTuple):
         branches: `PADDING`, `PROMPT`, or the number from 1 of a continuation. A token sees the earlier
             tokens of the prompt and of its own branch, so all choices can follow one copy of the prompt.
         sequences: which of its row's sequences a token belongs to. It sees no other.
-        rotation: RoPE's, if the model has it. Sliding layers take `local_rotation` if there is one.
+        rotation: RoPE's, if the model has it. Sliding blocks take `local_rotation` if there is one.
     """
 
     positions: Int[Array, "B T"]
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 
 
 class KV(NamedTuple):
-    """One layer's keys and values. In a cache, a token's place along S is its position."""
+    """One block's keys and values. In a cache, a token's place along S is its position."""
 
     keys: Float[Array, "B K S H"]
     values: Float[Array, "B K S H"]

@@ -1,7 +1,7 @@
-"""The decoder, run block by block, so that one compiled block serves every layer.
+"""The decoder, run block by block, so that one compiled block serves them all.
 
-`lax.scan` over stacked weights copies each layer's weights, on a GPU as on a CPU, and unrolling compiles each
-layer. The functions here are pure all the same: under an outer `jit` they become one program, and `grad` and
+`lax.scan` over stacked weights copies each block's weights, on a GPU as on a CPU, and unrolling compiles each
+block. The functions here are pure all the same: under an outer `jit` they become one program, and `grad` and
 `vmap` go through them.
 """
 
