@@ -70,6 +70,7 @@ def is_whole(files: list[str], split: str) -> bool:
 
 
 def _subset(dataset: str, subsets: list[str], asked: str | None, defaults: list[str]) -> str:
+    """The one asked for, or else the only one, the card's default, or one with a usual name."""
     if asked is not None:
         return one_of(subsets, asked, f"{dataset} has no subset")
     for name in subsets if len(subsets) == 1 else [*defaults, "default", "main", "all"]:

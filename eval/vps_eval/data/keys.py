@@ -134,7 +134,10 @@ def _read_name(key: Key) -> int:
 
 
 def _read_numbers(keys: list[Key], spelled_out: bool, has_zero: bool) -> list[int]:
-    """The one reading that fits every key. `spelled_out` says that other keys are the texts of choices."""
+    """The one reading that fits every key. `spelled_out` says that other keys are the texts of choices.
+
+    If several fit, texts win where `spelled_out`, then the file's own numbering. Columns else count from 1.
+    """
     readings: dict[int | str, list[set[int]]] = {b: [key.counted_from(b) for key in keys] for b in (0, 1)}
     readings["text"] = [key.by_text() for key in keys]
     fitting = {name: meant for name, meant in readings.items() if all(meant)}

@@ -47,6 +47,11 @@ def rejected(changes):
     [(8, True, 0), (8, True, 0.3), (8, False, 0.3), (16, True, 0.3), (64, False, 0.3), (300, False, 0.3)],
 )
 def test_the_level_holds_for_skewed_and_correlated_changes(n, skewed, correlation):
+    """0.3 is above the correlations measured between neighbours at the start of WikiText-2's test split.
+
+    Those were 0.22 with DistilGPT2's last block weakened and 0.06 with it steered (69 passages of 512 tokens), and
+    -0.06 with VPS on SmolLM2 (64 of 256).
+    """
     rng, shape = np.random.default_rng(n), (RUNS, n + 20)
     changes = correlated(rng.exponential(size=shape) - 1 if skewed else rng.normal(size=shape), correlation)
     assert rejected(changes) < 0.06

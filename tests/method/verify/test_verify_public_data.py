@@ -1,4 +1,8 @@
-"""Opt-in checks: set VPS_TEST_DATA to a folder that holds data/ and cases/ (see docs/verifier.md)."""
+"""Opt-in checks: set VPS_TEST_DATA to a folder that holds data/ and cases/.
+
+data/ has gsm8k-model-solutions-first1000.jsonl and gsm8k-test.jsonl, from OpenAI's GSM8K. cases/ has answers.jsonl,
+answers-hard.jsonl and answers-formulas.jsonl, in which each line has a `prediction`, a `gold` and `correct`.
+"""
 
 import json
 import os
