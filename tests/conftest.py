@@ -1,8 +1,20 @@
+import functools
+import gc
+import importlib.metadata
 import importlib.util
 import os
 
+# Tracing makes millions of objects that stay, which the collector would otherwise walk again and again.
+gc.set_threshold(50_000, 20, 100)
+
 # Before JAX starts: simulated devices for the sharding tests, and quick compilation rather than quick code.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=8 --xla_backend_optimization_level=0"
+# XLA's older code generator compiles in under half the time, into programs that take fewer memory mappings. A flag
+# that XLA does not know is fatal, so other versions, and with them CI's `newest` stage, keep the default generator.
+KNOWN_JAX = importlib.metadata.version("jaxlib").startswith("0.10.")
+if KNOWN_JAX:
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # only profilers and XLA's own errors show these
 # Workers, subprocesses, runs and clones share what they compile. The folder's path is part of each program's key,
 # so it lies outside the clone. Even the smallest program is read far faster than it is compiled.
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(
@@ -33,6 +45,10 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name in QUICK_FOLDERS)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported is never garbage
+
+
 @pytest.fixture(scope="session", autouse=True)
 def the_same_examples_in_every_run():
     """Hypothesis also draws the literals of whatever source a worker happens to have imported, despite a seed."""
@@ -49,6 +65,17 @@ def room_to_compile():
     from vps_models.runtime.programs import make_room_to_compile
 
     make_room_to_compile()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_context_for_lowering():
+    """JAX makes an MLIR context for each program, which for a small one takes longer than all the rest."""
+    from jax._src.interpreters import mlir
+
+    with pytest.MonkeyPatch.context() as patch:
+        if KNOWN_JAX:
+            patch.setattr(mlir, "make_ir_context", functools.cache(mlir.make_ir_context))
+        yield
 
 
 @pytest.fixture(scope="session")
