@@ -4,15 +4,11 @@ import importlib.metadata
 import importlib.util
 import os
 
-# Tracing makes millions of objects that stay, which the collector would otherwise walk again and again.
-gc.set_threshold(50_000, 20, 100)
-
 # Before JAX starts: simulated devices for the sharding tests, and quick compilation rather than quick code.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=8 --xla_backend_optimization_level=0"
 # XLA's older code generator compiles in under half the time, into programs that take fewer memory mappings. A flag
 # that XLA does not know is fatal, so other versions, and with them CI's `newest` stage, keep the default generator.
-KNOWN_JAX = importlib.metadata.version("jaxlib").startswith("0.10.")
-if KNOWN_JAX:
+if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # only profilers and XLA's own errors show these
 # Workers, subprocesses, runs and clones share what they compile. The folder's path is part of each program's key,
@@ -37,12 +33,13 @@ if not importlib.util.find_spec("torch"):  # these compare with transformers or 
         "*/test_real_models.py",
     ]
 
-QUICK_FOLDERS = {"checkpoint", "data", "reporting", "settings", "statistics", "storage", "verify"}
+# Tracing makes millions of objects that stay, which the collector would otherwise walk again and again.
+gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_collection_modifyitems(items):
-    """Files that compile little come last, so that no worker is left waiting for another's long file."""
-    items.sort(key=lambda item: item.path.parent.name in QUICK_FOLDERS)
+    """The tests that drop every compiled program come last, so that no others have to make theirs again."""
+    items.sort(key=lambda item: item.path.name == "test_programs.py")
 
 
 def pytest_collection_finish():
@@ -70,10 +67,11 @@ def room_to_compile():
 @pytest.fixture(scope="module", autouse=True)
 def one_context_for_lowering():
     """JAX makes an MLIR context for each program, which for a small one takes longer than all the rest."""
+    import jax
     from jax._src.interpreters import mlir
 
     with pytest.MonkeyPatch.context() as patch:
-        if KNOWN_JAX:
+        if jax.__version__.startswith("0.10."):  # it is no public function
             patch.setattr(mlir, "make_ir_context", functools.cache(mlir.make_ir_context))
         yield
 
