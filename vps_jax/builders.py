@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from vps_jax.kernels.gathers import pick, widen
-from vps_jax.kernels.ranking import largest
+from vps_jax.kernels.ranking import largest, strongest_heads
 
 
 def top_features(scores: Float[Array, "... d"], rank: int) -> Int[Array, "... r"]:
@@ -21,14 +21,22 @@ def coupled_features(
     q_scores: Float[Array, "... q"], k_scores: Float[Array, "... k"], rank: int, head_dim: int
 ) -> tuple[Int[Array, "... r"], Int[Array, "... r"]]:
     """Q's and K's output features, ranked by `joint[g, d] = K[g, d] × max over g's query heads of Q[h, d]`."""
-    *lead, k_width = k_scores.shape
+    (q_features, _), (k_features, _) = largest_pairs(q_scores, k_scores, rank, head_dim)
+    return q_features, k_features
+
+
+def largest_pairs(
+    q_scores: Float[Array, "... q"], k_scores: Float[Array, "... k"], rank: int, head_dim: int
+) -> list[tuple[Int[Array, "... r"], Float[Array, "... r"]]]:
+    """`coupled_features`, each with its scores there."""
+    k_width = k_scores.shape[-1]
     per_group = q_scores.shape[-1] // k_width
-    by_group = jnp.abs(q_scores).reshape(*lead, k_width // head_dim, per_group, head_dim)
-    strongest, heads = by_group.max(-2), by_group.argmax(-2).astype(jnp.int32)
-    k_features = top_features(widen(k_scores) * strongest.reshape(k_scores.shape), rank)
+    heads, strongest = strongest_heads(jnp.asarray(q_scores), k_width // head_dim, head_dim)
+    k_features = top_features(widen(k_scores) * strongest, rank)
     groups, coordinates = np.divmod(np.arange(k_width, dtype=np.int32), head_dim)
-    partners = (groups * per_group + heads.reshape(k_scores.shape)) * head_dim + coordinates
-    return pick(partners, k_features), k_features
+    partners = (groups * per_group + heads) * head_dim + coordinates
+    q_features, q_values, k_values = (pick(a, k_features) for a in (partners, strongest, k_scores))
+    return [(q_features, widen(q_values)), (k_features, widen(k_values))]
 
 
 def random_features(seed: int, name: str, shape: tuple[int, int], rank: int) -> np.ndarray:

@@ -22,6 +22,7 @@ from vps_jax.kernels.fusion import fenced
 from vps_jax.kernels.gathers import Shared, exact_product, weighted_rows
 from vps_jax.policy import Components, same_for_all
 from vps_jax.selection import Site, at_random, select
+from vps_jax.sharding import whole_rows
 from vps_jax.tokens import Tokens
 
 Report = tuple[Diagnostics, Components | None]  # a layer's diagnostics, and what it keeps of a prompt
@@ -161,6 +162,7 @@ def perturb(
         x, *rows = (a.reshape(real.size, a.shape[-1]) for a in (x, *hs))
         flat = perturb(x, tuple(rows), sites, config, Tokens(real.ravel(), tail=real.size), head_dim, explain)
         return jax.tree.map(lambda a: a.reshape(*real.shape, *a.shape[1:]), flat)
+    x, hs = jax.tree.map(whole_rows, (x, hs))
     by_kind = [_fastest_parts(x, hs, sites, config, groups, head_dim) for groups in grouping.present]
     apply, results = partial(_apply, tail=grouping.tail, explain=explain), []
     for h, site, *parts in zip(hs, sites, *by_kind, strict=True):

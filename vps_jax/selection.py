@@ -34,23 +34,24 @@ def select(
     sigma = sigmas[0] if len(sites) == 1 else (sigmas[0] + sigmas[1]) / 2
     if config.builder == "random":
         return [at_random(site, sigma, rank) for site in sites]
-    readout = None
     if callable(config.builder):
-        inputs = groups.mean(x, jnp.abs)
-        features = [
-            own_functions.call_builder(config.builder, inputs, groups.mean(h, jnp.abs), rank) for h in hs
-        ]
-    elif len(sites) == 1:
-        outputs, values = largest(groups.scores(hs[0]), rank)
-        features = [(builders.top_features(groups.scores(x), rank), outputs)]
-        readout = values if isinstance(groups, Singles) else None
+        means = groups.mean(x, jnp.abs)
+        features = (
+            own_functions.call_builder(config.builder, means, groups.mean(h, jnp.abs), rank) for h in hs
+        )
+        found = [_one_hot(site, *pair, sigma) for site, pair in zip(sites, features, strict=True)]
     else:
-        pair = builders.coupled_features(groups.scores(hs[0]), groups.scores(hs[1]), rank, head_dim)
-        inputs = builders.top_features(groups.scores(x), rank)
-        features = [(inputs, outputs) for outputs in pair]
-    found = [
-        _one_hot(s, *pair, sigma)._replace(readout=readout) for s, pair in zip(sites, features, strict=True)
-    ]
+        inputs, scores = builders.top_features(groups.scores(x), rank), [groups.scores(h) for h in hs]
+        if len(sites) == 1:
+            ranked = [largest(scores[0], rank)]
+        else:
+            ranked = builders.largest_pairs(scores[0], scores[1], rank, head_dim)
+        found = [
+            _one_hot(site, inputs, outputs, sigma)._replace(
+                readout=values if isinstance(groups, Singles) else None
+            )
+            for site, (outputs, values) in zip(sites, ranked, strict=True)
+        ]
     return [_mixed(x, *layer, groups, config) for layer in zip(hs, sites, found, strict=True)]
 
 
@@ -61,7 +62,7 @@ def read_out(h: Array, chosen: Components, groups: Groups) -> Float[Array, "*bat
 
 def _energy(h: Array, site: Site, groups: Groups) -> Float[Array, "*batch G"]:
     """E = mean(Y²)."""
-    y = widen(h) if site.bias is None else widen(h) + site.bias
+    y = widen(h if site.bias is None else h + site.bias.astype(h.dtype))
     return groups.mean(jnp.square(y).mean(-1, keepdims=True))[..., 0]
 
 

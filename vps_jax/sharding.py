@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import PartitionSpec, auto_axes, get_abstract_mesh
+from jax.sharding import NamedSharding, PartitionSpec, auto_axes, get_abstract_mesh
 from jaxtyping import Array
+
+_FEW_VALUES = 2**17
 
 
 def per_token(function: Callable[..., Any], x: Array, *args: Any) -> Any:
@@ -17,3 +19,15 @@ def per_token(function: Callable[..., Any], x: Array, *args: Any) -> Any:
         return function(x, *args)
     tokens = PartitionSpec(*tuple(jax.typeof(x).sharding.spec)[: x.ndim - 1])
     return jax.jit(auto_axes(function, out_sharding=tokens))(x, *args)
+
+
+def whole_rows(a: Array) -> Array:
+    """`a`, with all of a token's features on each device of a mesh if it is small, as in decoding.
+
+    One exchange of a small array replaces one for each place of a ranking, for each sum and for each read-out.
+    """
+    mesh = jax.typeof(a).sharding.mesh
+    if mesh.size <= 1 or not mesh.are_all_axes_auto or a.size > _FEW_VALUES:
+        return a
+    spec = PartitionSpec(*[PartitionSpec.UNCONSTRAINED] * (a.ndim - 1), None)
+    return jax.lax.with_sharding_constraint(a, NamedSharding(mesh, spec))

@@ -67,8 +67,9 @@ def _by_kernel(
     layers, rank = [], min(config.max_rank, x.shape[-1], *(h.shape[-1] for h in hs))
     for h, site in zip(hs, sites, strict=True):
         assert site.norms is not None
-        rows = jax.tree.map(lambda a: a[None], (site.bias, site.norms.rows, site.norms.columns))
-        layers.append(pallas.Layer(h.reshape(-1, h.shape[-1]), *rows))
+        layers.append(
+            pallas.Layer(h.reshape(-1, h.shape[-1]), site.bias, site.norms.rows, site.norms.columns)
+        )
     numbers = config, [(policy.adjustments(site.state), site.gain) for site in sites]
     found = pallas.rank_and_finish(x.reshape(-1, x.shape[-1]), layers, numbers, _finish, rank, head_dim)
     found = jax.tree.map(lambda a: a.reshape(*x.shape[:-1], -1), found)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from vps_jax.kernels.backend import by_platform
 
-_LANES = 128
+_SHORT_TABLE = 4096
 _FEW_TOKENS = 8  # a TPU multiplies fewer rows than this without its matrix unit
 
 
@@ -45,7 +45,7 @@ def _gather(a: Array, indices: Array) -> Array:
 
 def _mask_and_sum(a: Array, indices: Array) -> Array:
     places = jnp.arange(a.shape[-1], dtype=indices.dtype)
-    if a.shape[-1] <= 2 * _LANES or indices.shape[-1] > _FEW_TOKENS:
+    if indices.shape[-1] > _FEW_TOKENS:
         return jnp.where(places == indices[..., None], a[..., None, :], 0).sum(-1, dtype=a.dtype)
     columns = (indices[..., c, None] for c in range(indices.shape[-1]))  # these fuse into one pass over `a`
     return jnp.stack([jnp.where(places == column, a, 0).sum(-1, dtype=a.dtype) for column in columns], -1)
@@ -73,13 +73,19 @@ def pick_shared(a: Float[Array, "*batch T d"], shared: Shared, indices: Array) -
 def look_up(table: Float[Array, " d"], indices: Array) -> Array:
     """`table[indices]`."""
 
-    def by_lanes(table: Array, indices: Array) -> Array:
-        high, low = indices >> 7, indices & _LANES - 1  # a division would be a kernel of its own
-        rows = jnp.pad(table, (0, -len(table) % _LANES)).reshape(-1, _LANES)
-        row = exact_product((high[..., None] == jnp.arange(len(rows))).astype(rows.dtype), rows)
-        return jnp.where(low[..., None] == jnp.arange(_LANES), row, 0).sum(-1)
+    def by_product(table: Array, indices: Array) -> Array:
+        """The product picks a short piece of the table, and a mask the entry. The tokens lie along the lanes."""
+        bits = 4 if len(table) <= _SHORT_TABLE else 5  # a division would be a kernel of its own
+        pieces = jnp.pad(table, (0, -len(table) % 2**bits)).reshape(-1, 2**bits)
+        flat = indices.reshape(-1, indices.shape[-1])
+        high, low = flat >> bits, flat & 2**bits - 1
+        which, within = (jnp.arange(size)[:, None, None] for size in pieces.shape)
+        piece = jnp.tensordot(
+            pieces.T, (which == high).astype(table.dtype), 1, precision=lax.Precision.HIGHEST
+        )
+        return widen(jnp.where(within == low, piece, 0).sum(0)).reshape(indices.shape)
 
-    return by_platform(table, indices, tpu=by_lanes, default=take)
+    return by_platform(table, indices, tpu=by_product, default=take)
 
 
 def weighted_rows(

@@ -5,7 +5,9 @@ widths are powers of two, which is all that Triton loads.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +17,12 @@ from jax.experimental import pallas as pl
 from jaxtyping import Array
 
 _TPU_ROWS = 16  # a tile of bfloat16
+_LANES = 128
 _NONE = 2**30
 
 
 class Layer(NamedTuple):
-    """One layer's operands: H `[N, out]`, and as single rows its bias and the lengths of its rows and columns."""
+    """One layer's operands: H `[N, out]`, its bias, and the lengths of its rows and columns."""
 
     h: Any
     bias: Any
@@ -44,6 +47,17 @@ class _Tile(NamedTuple):
     keys: Array
     places: Array
     payloads: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """What begins at `start` in an operand of one row."""
+
+    row: Any
+    start: int
+
+    def __getitem__(self, index: tuple[slice, slice]) -> Array:
+        return self.row[index[0], self.start + index[1].start : self.start + index[1].stop]
 
 
 def _spans(width: int) -> list[slice]:
@@ -130,47 +144,45 @@ def rank_and_finish(
         numbers: a pytree of scalars.
         finish: returns a pytree in which each list of columns `[rows, 1]` becomes one array `[N, len(list)]`.
     """
-    numbers = jax.tree.map(lambda a: jnp.asarray(a, jnp.float32).reshape(1), numbers)
+    # One operand holds all that is small. Apart, each that is computed or cut from another array costs a launch.
+    small, nesting = jax.tree.flatten(([layer._replace(h=None) for layer in layers], numbers))
+    pieces = [jnp.pad(jnp.ravel(jnp.asarray(a, jnp.float32)), (0, -jnp.size(a) % _LANES)) for a in small]
+    starts = list(accumulate(map(len, pieces[:-1]), initial=0))
+    operands = x, [layer.h for layer in layers], jnp.concatenate(pieces)[None]
 
     def is_columns(node: Any) -> bool:
         return isinstance(node, list)
 
-    def compute(x: Any, layers: Sequence[Layer], numbers: Any) -> Any:
-        return finish(_find(x, layers, rank, head_dim), jax.tree.map(lambda ref: ref[0], numbers))
+    def compute(x: Any, hs: list[Any], row: Any) -> Any:
+        tables, numbers = nesting.unflatten(_Piece(row, start) for start in starts)
+        found = _find(x, [own._replace(h=h) for own, h in zip(tables, hs, strict=True)], rank, head_dim)
+        return finish(found, jax.tree.map(lambda piece: _load(piece, slice(0, 1)), numbers))
 
-    def body(x: Any, layers: Sequence[Layer], numbers: Any, *results: Any) -> None:
-        for ref, columns in zip(
-            results, jax.tree.leaves(compute(x, layers, numbers), is_columns), strict=True
-        ):
+    def body(x: Any, hs: list[Any], row: Any, *results: Any) -> None:
+        for ref, columns in zip(results, jax.tree.leaves(compute(x, hs, row), is_columns), strict=True):
             for c, column in enumerate(columns):
                 ref[:, c : c + 1] = column
 
-    lists, structure = jax.tree.flatten(jax.eval_shape(compute, x, layers, numbers), is_columns)
+    lists, structure = jax.tree.flatten(jax.eval_shape(compute, *operands), is_columns)
     shapes = [jax.ShapeDtypeStruct((len(x), len(columns)), columns[0].dtype) for columns in lists]
 
-    def launch(rows: int, scalar: pl.BlockSpec, *operands: Any, **options: Any) -> Any:
+    def launch(rows: int, x: Array, hs: list[Array], row: Array, **options: Any) -> Any:
         def by_rows(a: Any) -> pl.BlockSpec:
             return pl.BlockSpec((rows, a.shape[-1]), lambda i: (i, 0))
 
-        def whole(a: Any) -> pl.BlockSpec:
-            return pl.BlockSpec(a.shape, lambda i: (0, 0))
-
-        own = type(layers)(jax.tree.map(whole, layer)._replace(h=by_rows(layer.h)) for layer in layers)  # type: ignore[call-arg]
-        specs = by_rows(x), own, jax.tree.map(lambda _: scalar, numbers)
+        specs = by_rows(x), list(map(by_rows, hs)), pl.BlockSpec(row.shape, lambda i: (0, 0))
         grid, results = (pl.cdiv(len(x), rows),), list(map(by_rows, shapes))
         return pl.pallas_call(body, shapes, grid=grid, in_specs=specs, out_specs=results, **options)(
-            *operands
+            x, hs, row
         )
 
-    from jax.experimental.pallas import tpu, triton
+    from jax.experimental.pallas import triton
 
-    rows, plain = min(len(x), _TPU_ROWS), pl.BlockSpec((1,), lambda i: (0,))
+    rows = min(len(x), _TPU_ROWS)
     results = lax.platform_dependent(
-        x,
-        layers,
-        numbers,
-        tpu=partial(launch, rows, pl.BlockSpec(memory_space=tpu.SMEM)),
-        cuda=partial(launch, 1, plain, compiler_params=triton.CompilerParams(num_warps=8)),
-        default=partial(launch, rows, plain, interpret=True),
+        *operands,
+        tpu=partial(launch, rows),
+        cuda=partial(launch, 1, compiler_params=triton.CompilerParams(num_warps=8)),
+        default=partial(launch, rows, interpret=True),
     )
     return jax.tree.unflatten(structure, results)

@@ -112,9 +112,9 @@ def _on_tpu(rank: int, scores: Array) -> tuple[Array, Array]:
     if rank > _LONGEST_LIST or scores.dtype.itemsize not in (2, 4):
         return _picking(_by_definition, rank, scores)
     if not _fits_in_key(scores):
-        return _picking(_on_gpu if scores.shape[-1] <= _NARROW else _in_rounds, rank, scores)
+        return _picking(_on_gpu if scores.shape[-1] <= _NARROW else _in_two_passes, rank, scores)
     signs = lax.bitcast_convert_type(scores, jnp.uint16).astype(jnp.int32) >> 15
-    keys = _bits(scores) << 16 | (_LAST_INDEX - _places(scores)) << 1 | signs
+    keys = ((_bits(scores) << 15 | _LAST_INDEX) - _places(scores)) << 1 | signs
     columns = enumerate(_merged((keys,), rank, _order_keys))
     # Unlike a `stack`, this fuses into what reads it.
     best = reduce(jnp.add, (key[..., None] * np.eye(rank, dtype=np.int32)[c] for c, (key,) in columns))
@@ -122,16 +122,43 @@ def _on_tpu(rank: int, scores: Array) -> tuple[Array, Array]:
     return _LAST_INDEX - (best >> 1 & _LAST_INDEX), widen(values)
 
 
-def _in_rounds(scores: Array, rank: int) -> Array:
-    """One `argmax` for each place. Merging pairs along a wide axis can overflow a TPU's scratch memory."""
-    bits, found = (
-        _bits(scores).reshape(-1, scores.shape[-1]),
-        [],
-    )  # an axis of 1 is ten times as slow to compile
-    for _ in range(rank):
-        found.append(bits.argmax(-1).astype(jnp.int32))
-        bits = jnp.where(_places(bits) == found[-1][:, None], -1, bits)
-    return jnp.stack(found, -1).reshape(*scores.shape[:-1], rank)
+def _in_two_passes(scores: Array, rank: int) -> Array:
+    """Merging pairs along a wide axis can overflow a TPU's scratch memory, so the magnitudes are found first.
+
+    How many of those a score reaches then stands in for it, and leaves room in one key for its index.
+    """
+    bits = _bits(scores).reshape(-1, scores.shape[-1])  # an axis of 1 is ten times as slow to compile
+    reached = sum(
+        (bits >= best[:, None]).astype(jnp.int32) for (best,) in _merged((bits,), rank, _order_keys)
+    )
+    last = (1 << (scores.shape[-1] - 1).bit_length()) - 1
+    keys = _merged((reached * (last + 1) + last - _places(bits),), rank, _order_keys)
+    return jnp.stack([last - (key & last) for (key,) in keys], -1).reshape(*scores.shape[:-1], rank)
+
+
+def strongest_heads(scores: Float[Array, "... d"], groups: int, head_dim: int) -> tuple[Array, Array]:
+    """At each coordinate of each group of heads, the first head with the largest magnitude, and its score."""
+    *lead, width = scores.shape
+
+    def by_axis(scores: Array) -> tuple[Array, ...]:
+        heads = scores.reshape(*lead, groups, width // (groups * head_dim), head_dim)
+        first = jnp.abs(heads).argmax(-2, keepdims=True).astype(jnp.int32)
+        best = jnp.take_along_axis(heads, first, -2, mode="promise_in_bounds")
+        return tuple(a.reshape(*lead, groups * head_dim) for a in (first, best))
+
+    def by_slices(scores: Array) -> tuple[Array, ...]:
+        """To give the heads an axis, a TPU would lay all the scores out anew."""
+        found = []
+        for group in jnp.split(scores, groups, -1):
+            best, *others = jnp.split(group, group.shape[-1] // head_dim, -1)
+            first = jnp.zeros(best.shape, jnp.int32)
+            for number, head in enumerate(others, 1):
+                ahead = ~(jnp.abs(head) <= jnp.abs(best)) & ~jnp.isnan(best)
+                first, best = jnp.where(ahead, number, first), jnp.where(ahead, head, best)
+            found.append((first, best))
+        return tuple(jnp.concatenate(parts, -1) for parts in zip(*found, strict=True))
+
+    return by_platform(scores, tpu=by_slices, default=by_axis)
 
 
 def _places(a: Array) -> Array:

@@ -1,0 +1,68 @@
+"""Forms that spare an accelerator kernels or exchanges, run on the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import linen as nn
+from test_accelerator_forms import awkward_scores
+
+from test_layer import normal
+from vps_jax import Tokens, VPSConfig, VPSLayer, init_state
+from vps_jax.kernels import gathers, pallas
+from vps_jax.kernels.backend import forms_for
+from vps_jax.kernels.ranking import strongest_heads
+
+
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+@pytest.mark.parametrize("heads", [1, 3])
+def test_the_strongest_head_is_the_first_with_the_largest_magnitude(platform, heads):
+    scores = np.asarray(awkward_scores(2 * heads * 4, "float32"))
+    by_head = scores.reshape(-1, 2, heads, 4)
+    first = np.abs(by_head).argmax(-2, keepdims=True)
+    with forms_for(platform):
+        found = jax.jit(strongest_heads, static_argnums=(1, 2))(scores, 2, 4)
+    np.testing.assert_array_equal(found[0], first.reshape(-1, 8))
+    np.testing.assert_array_equal(found[1], np.take_along_axis(by_head, first, -2).reshape(-1, 8))
+
+
+@pytest.mark.parametrize("size", [7, 4101])
+def test_a_tpu_looks_up_every_entry_of_a_table(size):
+    table, indices = normal(0, size), np.arange(6 * size, dtype=np.int32).reshape(2, size, 3) % size
+    with forms_for("tpu"):
+        np.testing.assert_array_equal(jax.jit(gathers.look_up)(table, indices), table[indices])
+
+
+def test_the_fused_kernel_takes_all_that_is_small_as_one_operand():
+    def launch(x, lengths):
+        layers = [pallas.Layer(x, lengths, lengths, lengths)]
+        return pallas.rank_and_finish(x, layers, (0.5, 2.0), lambda found, _: found[0].inputs, 2, 1)
+
+    def calls(jaxpr):
+        own = [eqn for eqn in jaxpr.eqns if eqn.primitive.name == "pallas_call"]
+        return own + [eqn for inner in jax.extend.core.subjaxprs(jaxpr) for eqn in calls(inner)]
+
+    assert {
+        len(eqn.invars) for eqn in calls(jax.make_jaxpr(launch)(normal(0, 2, 8), normal(1, 8)).jaxpr)
+    } == {3}
+
+
+def test_a_decoding_step_on_a_mesh_gathers_no_rankings():
+    mesh = jax.sharding.Mesh(np.reshape(jax.devices()[:4], (2, 2)), ("data", "model"))
+    layer, kernel, x = (
+        VPSLayer(nn.Dense(32, False), VPSConfig(tau=4.0)),
+        normal(0, 16, 32),
+        normal(1, 6, 1, 16),
+    )
+    step = jax.jit(
+        lambda kernel, x: layer({"params": {"kernel": kernel}}, x, init_state(), Tokens(tail=1))[0]
+    )
+    split = [
+        jax.device_put(jnp.asarray(a), jax.NamedSharding(mesh, spec))
+        for a, spec in [(kernel, jax.P(None, "model")), (x, jax.P("data"))]
+    ]
+    with forms_for("tpu"):
+        compiled = step.lower(*split).compile()
+        np.testing.assert_allclose(compiled(*split), step(kernel, x), atol=1e-4)
+    gathered = [line.split(" = ")[1] for line in compiled.as_text().splitlines() if " all-gather(" in line]
+    assert gathered and all(line.startswith("f32[3,") for line in gathered)
