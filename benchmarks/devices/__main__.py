@@ -1,6 +1,7 @@
 """Prints Markdown tables. Any program that a compiler refuses, a sort, or a step that does not fit is a failure."""
 
 import sys
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 import typer
@@ -9,7 +10,7 @@ from typer import Option
 from benchmarks.devices.fit import fits
 from benchmarks.devices.programs import Step
 from benchmarks.devices.steps import SIZES, Case, Subject, cases
-from benchmarks.devices.targets import TARGETS
+from benchmarks.devices.targets import TARGETS, described
 from vps_jax import use_pallas
 
 _COLUMNS = {
@@ -43,7 +44,7 @@ def _cell(off: Step | None, on: Step, field: str, unit: float, form: str, blocks
 
 def _row(subject: Subject, size: str, name: str, case: Case, baseline: bool) -> bool:
     off = subject.compile(case.work, None) if case.baseline and baseline else None
-    with use_pallas(case.pallas):
+    with use_pallas(case.pallas), described(subject.target) if case.pallas else nullcontext():
         on = subject.compile(case.work, case.config)
     cells = {title: _cell(off, on, *column) for title, column in _COLUMNS.items()}
     estimates = [title for title, (field, *_) in _COLUMNS.items() if field.endswith("cycles")]

@@ -1,9 +1,11 @@
 """The devices that are compiled for, described by their makers' published figures."""
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, NamedTuple
 
 from jax.experimental.topologies import get_topology_desc
+from jax.sharding import AbstractDevice, AbstractMesh, use_abstract_mesh
 
 from vps_jax.kernels.backend import Platform
 
@@ -19,6 +21,7 @@ class Target(NamedTuple):
 
 
 class _GPU(NamedTuple):
+    kind: str
     capability: tuple[int, int]
     cores: int
     threads_per_core: int
@@ -30,8 +33,8 @@ class _GPU(NamedTuple):
 
 
 _GPUS = {
-    "a100": _GPU((8, 0), 108, 2048, (163, 164), 40, 2039, 1.41, 80),
-    "t4": _GPU((7, 5), 40, 1024, (64, 64), 4, 320, 1.59, 15),
+    "a100": _GPU("NVIDIA A100", (8, 0), 108, 2048, (163, 164), 40, 2039, 1.41, 80),
+    "t4": _GPU("Tesla T4", (7, 5), 40, 1024, (64, 64), 4, 320, 1.59, 15),
 }
 TARGETS = {
     "v5e": Target("v5e", "tpu", int(15.75 * _GIB)),
@@ -64,6 +67,14 @@ def _description(name: str, gpu: _GPU) -> str:
     info = " ".join(f"{key}: {value}" for key, value in fields.items())
     about = f'platform_name: "CUDA" device_description_str: "{name}" dnn_version_info {{major: 9 minor: 8}}'
     return f"{about} gpu_device_info {{{info}}}"
+
+
+def described(target: Target) -> AbstractContextManager[Any]:
+    """A context that names the GPU to Pallas, which in newer JAX would otherwise ask the device that is present."""
+    if target.platform == "tpu":
+        return nullcontext()
+    device = AbstractDevice(_GPUS[target.name].kind, None, "gpu")
+    return use_abstract_mesh(AbstractMesh((), (), abstract_device=device))
 
 
 @cache

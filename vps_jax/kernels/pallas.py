@@ -146,9 +146,10 @@ def rank_and_finish(
     """
     # One operand holds all that is small. Apart, each that is computed or cut from another array costs a launch.
     small, nesting = jax.tree.flatten(([layer._replace(h=None) for layer in layers], numbers))
-    pieces = [jnp.pad(jnp.ravel(jnp.asarray(a, jnp.float32)), (0, -jnp.size(a) % _LANES)) for a in small]
-    starts = list(accumulate(map(len, pieces[:-1]), initial=0))
-    operands = x, [layer.h for layer in layers], jnp.concatenate(pieces)[None]
+    pieces = [jnp.asarray(a, jnp.float32).reshape(1, -1) for a in small]
+    *starts, width = accumulate((pl.cdiv(a.size, _LANES) * _LANES for a in pieces), initial=0)
+    placed = (jnp.pad(a, ((0, 0), (at, width - at - a.size))) for a, at in zip(pieces, starts, strict=True))
+    operands = x, [layer.h for layer in layers], reduce(jnp.add, placed)  # a TPU concatenates piece by piece
 
     def is_columns(node: Any) -> bool:
         return isinstance(node, list)
