@@ -5,6 +5,7 @@ SciPy is imported inside the functions: scipy.stats alone would add a second to 
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
 
@@ -61,6 +62,7 @@ def holm(p_values: Sequence[float]) -> list[float]:
     return np.minimum(steps, 1.0)[np.argsort(order)].tolist()
 
 
+@lru_cache(maxsize=1024)
 def detectable_difference(flips: int, n: int, alpha: float = ALPHA) -> float | None:
     """The smallest true difference that the exact McNemar test finds 80% of the time, or None if none is.
 
