@@ -37,11 +37,6 @@ if not importlib.util.find_spec("torch"):  # these compare with transformers or 
 gc.set_threshold(50_000, 20, 100)
 
 
-def pytest_collection_modifyitems(items):
-    """The tests that drop every compiled program come last, so that no others have to make theirs again."""
-    items.sort(key=lambda item: item.path.name == "test_programs.py")
-
-
 def pytest_collection_finish():
     gc.freeze()  # what has been imported is never garbage
 

@@ -1,6 +1,8 @@
 """Compiled programs are dropped before they use up the process's memory mappings."""
 
+import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -25,7 +27,8 @@ def limit(tmp_path, monkeypatch):
     return path
 
 
-def test_programs_are_kept_until_half_the_mappings_are_taken(limit):
+def fill_and_drop(path):
+    programs._LIMIT = limit = Path(path)
     functions = [jax.jit(lambda x, i=i: jax.numpy.sin(x) + i) for i in range(40)]
     first = [function(1.0) for function in functions]
     taken = mappings()
@@ -36,6 +39,12 @@ def test_programs_are_kept_until_half_the_mappings_are_taken(limit):
     programs.make_room_to_compile()
     assert not any(function._cache_size() for function in functions) and mappings() < taken - 40
     assert [function(1.0) for function in functions] == first
+
+
+def test_programs_are_kept_until_half_the_mappings_are_taken(limit):
+    """In a process of its own, or every later test would have to make its programs again."""
+    script = f"import sys; sys.path[:] = {sys.path}; from {__name__} import *; fill_and_drop({str(limit)!r})"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_a_system_that_names_no_limit_keeps_its_programs(limit):
