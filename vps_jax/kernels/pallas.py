@@ -155,7 +155,7 @@ def rank_and_finish(
         return isinstance(node, list)
 
     def compute(x: Any, hs: list[Any], row: Any) -> Any:
-        tables, numbers = nesting.unflatten(_Piece(row, start) for start in starts)
+        tables, numbers = jax.tree.unflatten(nesting, [_Piece(row, start) for start in starts])
         found = _find(x, [own._replace(h=h) for own, h in zip(tables, hs, strict=True)], rank, head_dim)
         return finish(found, jax.tree.map(lambda piece: _load(piece, slice(0, 1)), numbers))
 
