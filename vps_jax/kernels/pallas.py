@@ -144,6 +144,7 @@ def rank_and_finish(
         numbers: a pytree of scalars.
         finish: returns a pytree in which each list of columns `[rows, 1]` becomes one array `[N, len(list)]`.
     """
+    numbers = jax.tree.map(lambda a: jnp.asarray(a).reshape(1), numbers)  # refuses a stack of them
     # One operand holds all that is small. Apart, each that is computed or cut from another array costs a launch.
     small, nesting = jax.tree.flatten(([layer._replace(h=None) for layer in layers], numbers))
     pieces = [jnp.asarray(a, jnp.float32).reshape(1, -1) for a in small]

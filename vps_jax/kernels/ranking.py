@@ -151,7 +151,7 @@ def strongest_heads(scores: Float[Array, "... d"], groups: int, head_dim: int) -
         found = []
         for group in jnp.split(scores, groups, -1):
             best, *others = jnp.split(group, group.shape[-1] // head_dim, -1)
-            first = jnp.zeros(best.shape, jnp.int32)
+            first = jnp.zeros_like(best, jnp.int32)  # under `shard_map`, it varies as the scores do
             for number, head in enumerate(others, 1):
                 ahead = ~(jnp.abs(head) <= jnp.abs(best)) & ~jnp.isnan(best)
                 first, best = jnp.where(ahead, number, first), jnp.where(ahead, head, best)

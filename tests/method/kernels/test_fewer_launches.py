@@ -1,5 +1,7 @@
 """Forms that spare an accelerator kernels or exchanges, run on the CPU."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from flax import linen as nn
 from test_accelerator_forms import awkward_scores
 
 from test_layer import normal
-from vps_jax import Tokens, VPSConfig, VPSLayer, init_state
+from vps_jax import Tokens, VPSConfig, VPSLayer, builders, init_state
 from vps_jax.kernels import gathers, pallas
 from vps_jax.kernels.backend import forms_for
 from vps_jax.kernels.ranking import strongest_heads
@@ -24,6 +26,31 @@ def test_the_strongest_head_is_the_first_with_the_largest_magnitude(platform, he
         found = jax.jit(strongest_heads, static_argnums=(1, 2))(scores, 2, 4)
     np.testing.assert_array_equal(found[0], first.reshape(-1, 8))
     np.testing.assert_array_equal(found[1], np.take_along_axis(by_head, first, -2).reshape(-1, 8))
+
+
+@pytest.mark.parametrize("heads", [1, 3])
+def test_coupling_works_under_shard_map(heads):
+    mesh, q, k = (
+        jax.sharding.Mesh(jax.devices()[:2], ("data",)),
+        normal(0, 2, 8 * heads),
+        normal(1, 2, 8),
+    )
+    couple = partial(builders.coupled_features, rank=2, head_dim=4)
+    split = jax.shard_map(couple, mesh=mesh, in_specs=jax.P("data"), out_specs=jax.P("data"))
+    np.testing.assert_array_equal(jax.jit(split)(q, k), jax.jit(couple)(q, k))
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
+def test_coupling_reads_out_signed_scores_and_their_derivatives(platform, dtype):
+    scores, tangents = ([normal(seed, 5, width).astype(dtype) for width in (24, 8)] for seed in (0, 1))
+    rank = partial(builders.largest_pairs, rank=3, head_dim=4)
+    with forms_for(platform):
+        pairs, derivatives = jax.jit(partial(jax.jvp, rank))(scores, tangents)
+    for (at, values), (_, slopes), a, tangent in zip(pairs, derivatives, scores, tangents, strict=True):
+        assert values.dtype == np.float32 and (values < 0).any()
+        np.testing.assert_array_equal(values, np.take_along_axis(np.float32(a), at, -1))
+        np.testing.assert_array_equal(slopes, np.take_along_axis(np.float32(tangent), at, -1))
 
 
 @pytest.mark.parametrize("size", [7, 4101])
@@ -45,6 +72,31 @@ def test_the_fused_kernel_takes_all_that_is_small_as_one_operand():
     assert {
         len(eqn.invars) for eqn in calls(jax.make_jaxpr(launch)(normal(0, 2, 8), normal(1, 8)).jaxpr)
     } == {3}
+
+
+def test_the_pieces_of_the_fused_kernels_operand_stay_apart():
+    x, h, bias, rows, columns = (
+        normal(seed, *shape) for seed, shape in enumerate([(3, 130), (3, 256), [256], [130], [256]])
+    )
+    x[0, -1], h[0, -1], h[1, 0], rows[-1], columns[0] = 9, 9, 9, np.inf, np.nan
+
+    def finish(found, numbers):
+        (own,) = found
+        return own.b_length, own.a_length, [own.energy], [0 * own.energy + number for number in numbers]
+
+    layers, numbers = [pallas.Layer(h, bias, rows, columns)], (np.nan, 3, -np.inf, 0.5)
+    found = pallas.rank_and_finish(x, layers, numbers, finish, 1, 1)
+    np.testing.assert_array_equal(found[0][:, 0], rows[np.abs(x).argmax(-1)])
+    np.testing.assert_array_equal(found[1][:, 0], columns[np.abs(h).argmax(-1)])
+    np.testing.assert_allclose(found[2][:, 0], np.square(h + bias).mean(-1), rtol=1e-5)
+    np.testing.assert_array_equal(found[3], [numbers] * 3)
+
+
+def test_the_fused_kernel_does_not_take_the_first_of_several_numbers():
+    x, gains = normal(0, 2, 8), np.float32([1, 2])
+    layers = [pallas.Layer(x, None, x[0], x[0])]
+    with pytest.raises(TypeError, match="reshape"):
+        pallas.rank_and_finish(x, layers, gains, lambda found, gain: [gain * found[0].energy], 1, 1)
 
 
 def test_a_decoding_step_on_a_mesh_gathers_no_rankings():

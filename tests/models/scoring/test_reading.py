@@ -1,0 +1,60 @@
+"""What is read from the logits, against SciPy, with a plain table for the head."""
+
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import log_softmax
+
+from test_layer import normal
+from vps_models.scoring.packing import Reads
+from vps_models.scoring.reading import read_hidden
+
+# As many choices and as many words as places, so that no swap of axes shows in a shape.
+HIDDEN, TABLE, OTHER = normal(0, 4, 6), normal(1, 4, 6), normal(2, 4, 6)
+TARGETS = np.array([[0, 1, 2, 3], [3, -1, 0, 0], [2, 2, -1, 1], [-1] * 4])
+READS = Reads(np.array([2, 0, 3, -1]), np.array([0, 0, 1, -1]), TARGETS, np.array([True, False, True, False]))
+BATCH = SimpleNamespace(inputs=SimpleNamespace(positions=np.zeros((2, 2)), slots=1), reads=[READS])
+
+
+class Head(NamedTuple):
+    table: jax.Array
+
+    def logits(self, hidden):
+        return hidden @ self.table.T
+
+
+def found(hidden, table=TABLE):
+    return read_hidden(Head(table), hidden, (Head(OTHER), HIDDEN), BATCH)
+
+
+def expected(hidden):
+    q, p = (log_softmax(np.float64(h[READS.places]) @ t.T, -1) for h, t in [(hidden, TABLE), (HIDDEN, OTHER)])
+    chosen, wanted = np.take_along_axis(q, TARGETS, -1), TARGETS >= 0
+    misses = wanted & (q.argmax(-1, keepdims=True) != TARGETS)
+    entropy, kl = -(np.exp(q) * q).sum(-1), (np.exp(p) * (p - q)).sum(-1)
+    own = np.float64(READS.requests == np.arange(2)[:, None])
+    return [own @ a for a in (chosen * wanted, misses, entropy * READS.first, kl)]
+
+
+def test_each_request_sums_its_own_places():
+    for actual, wanted in zip(found(HIDDEN), expected(HIDDEN), strict=True):
+        np.testing.assert_allclose(actual, wanted, atol=1e-5)
+
+
+def test_the_gradient_matches_finite_differences():
+    def total(scores):
+        return sum(a.sum() for a in scores)
+
+    step = 1e-6 * np.float64(normal(3, 4, 6))
+    change = (total(expected(HIDDEN + step)) - total(expected(HIDDEN - step))) / 2
+    assert (jax.grad(lambda h: total(found(h)))(HIDDEN) * step).sum() == pytest.approx(change, rel=1e-4)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_one_logit_that_is_not_finite_makes_every_choice_nan(value):
+    table = TABLE.copy()
+    table[3, 0] = value
+    assert np.isnan(found(np.abs(HIDDEN), table).logprobs[0]).all()
