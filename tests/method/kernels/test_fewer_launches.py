@@ -14,6 +14,7 @@ from vps_jax import Tokens, VPSConfig, VPSLayer, builders, init_state
 from vps_jax.kernels import gathers, pallas
 from vps_jax.kernels.backend import forms_for
 from vps_jax.kernels.ranking import strongest_heads
+from vps_jax.sharding import whole_rows
 
 
 @pytest.mark.parametrize("platform", ["cpu", "tpu"])
@@ -57,7 +58,9 @@ def test_coupling_reads_out_signed_scores_and_their_derivatives(platform, dtype)
 def test_a_tpu_looks_up_every_entry_of_a_table(size):
     table, indices = normal(0, size), np.arange(6 * size, dtype=np.int32).reshape(2, size, 3) % size
     with forms_for("tpu"):
-        np.testing.assert_array_equal(jax.jit(gathers.look_up)(table, indices), table[indices])
+        lowered = jax.jit(gathers.look_up).lower(table, indices)
+    np.testing.assert_array_equal(lowered.compile()(table, indices), table[indices])
+    assert "HIGHEST" in lowered.as_text()  # or a TPU would round the entries to bfloat16
 
 
 def test_the_fused_kernel_takes_all_that_is_small_as_one_operand():
@@ -78,7 +81,8 @@ def test_the_pieces_of_the_fused_kernels_operand_stay_apart():
     x, h, bias, rows, columns = (
         normal(seed, *shape) for seed, shape in enumerate([(3, 130), (3, 256), [256], [130], [256]])
     )
-    x[0, -1], h[0, -1], h[1, 0], rows[-1], columns[0] = 9, 9, 9, np.inf, np.nan
+    x[0, -1] = x[1, -2] = h[0, -1] = h[1, 0] = 9
+    rows[-1], columns[0] = np.inf, np.nan
 
     def finish(found, numbers):
         (own,) = found
@@ -118,3 +122,12 @@ def test_a_decoding_step_on_a_mesh_gathers_no_rankings():
         np.testing.assert_allclose(compiled(*split), step(kernel, x), atol=1e-4)
     gathered = [line.split(" = ")[1] for line in compiled.as_text().splitlines() if " all-gather(" in line]
     assert gathered and all(line.startswith("f32[3,") for line in gathered)
+
+
+@pytest.mark.parametrize(
+    ("kind", "tokens", "gathered"), [("Auto", 2, True), ("Auto", 2**12, False), ("Explicit", 2, False)]
+)
+def test_only_few_rows_are_gathered_and_only_where_the_compiler_chooses(kind, tokens, gathered):
+    mesh = jax.make_mesh((2,), ("model",), axis_types=(jax.sharding.AxisType[kind],))
+    a = jax.device_put(normal(0, tokens, 64), jax.NamedSharding(mesh, jax.P(None, "model")))
+    assert jax.jit(whole_rows)(a).is_fully_replicated == gathered
