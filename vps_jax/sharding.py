@@ -7,6 +7,8 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes, get_abstract_mesh
 from jaxtyping import Array
 
+from vps_jax.kernels.backend import by_platform
+
 _FEW_VALUES = 2**17
 
 
@@ -22,12 +24,13 @@ def per_token(function: Callable[..., Any], x: Array, *args: Any) -> Any:
 
 
 def whole_rows(a: Array) -> Array:
-    """`a`, with all of a token's features on each device of a mesh if it is small, as in decoding.
+    """`a`, with all of a token's features on each TPU of a mesh if it is small, as in decoding.
 
     One exchange of a small array replaces one for each place of a ranking, for each sum and for each read-out.
+    On GPUs it is left out, since XLA then builds a kernel that needs more shared memory than it may have.
     """
     mesh = jax.typeof(a).sharding.mesh
     if mesh.size <= 1 or not mesh.are_all_axes_auto or a.size > _FEW_VALUES:
         return a
-    spec = PartitionSpec(*[PartitionSpec.UNCONSTRAINED] * (a.ndim - 1), None)
-    return jax.lax.with_sharding_constraint(a, NamedSharding(mesh, spec))
+    whole = NamedSharding(mesh, PartitionSpec(*[PartitionSpec.UNCONSTRAINED] * (a.ndim - 1), None))
+    return by_platform(a, tpu=lambda a: jax.lax.with_sharding_constraint(a, whole), default=lambda a: a)

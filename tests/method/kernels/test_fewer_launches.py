@@ -125,9 +125,16 @@ def test_a_decoding_step_on_a_mesh_gathers_no_rankings():
 
 
 @pytest.mark.parametrize(
-    ("kind", "tokens", "gathered"), [("Auto", 2, True), ("Auto", 2**12, False), ("Explicit", 2, False)]
+    ("platform", "kind", "tokens", "gathered"),
+    [
+        ("tpu", "Auto", 2, True),
+        ("gpu", "Auto", 2, False),
+        ("tpu", "Auto", 2**12, False),
+        ("tpu", "Explicit", 2, False),
+    ],
 )
-def test_only_few_rows_are_gathered_and_only_where_the_compiler_chooses(kind, tokens, gathered):
+def test_only_few_rows_are_gathered_and_only_where_the_compiler_chooses(platform, kind, tokens, gathered):
     mesh = jax.make_mesh((2,), ("model",), axis_types=(jax.sharding.AxisType[kind],))
     a = jax.device_put(normal(0, tokens, 64), jax.NamedSharding(mesh, jax.P(None, "model")))
-    assert jax.jit(whole_rows)(a).is_fully_replicated == gathered
+    with forms_for(platform):
+        assert jax.jit(whole_rows)(a).is_fully_replicated == gathered
