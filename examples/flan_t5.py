@@ -294,7 +294,7 @@ class FlanT5:
         )
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description="Flan-T5 on ARC: the paper's VPS and its two controls.")
     parser.add_argument("model", help="a hub id such as google/flan-t5-small, or a folder")
     parser.add_argument("--data", help="a file of questions; by default ARC-Challenge from the hub")
@@ -304,14 +304,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--style", choices=["letter", "cloze"], default="letter", help="letter is the paper's"
     )
-    options = vars(parser.parse_args(arguments))
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = vars(parser().parse_args(arguments))
     try:
         model = load(options.pop("model"))
         # On these layers, the defaults are those of configs/paper.toml.
         arms = {"vps": model.patch(VPSConfig())}
         print(vps_eval.evaluate("arc", model, arms, controls=True, **options))
     except VPSError as error:
-        parser.exit(2, f"error: {error}\n")
+        parser().exit(2, f"error: {error}\n")
 
 
 if __name__ == "__main__":

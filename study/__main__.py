@@ -39,7 +39,7 @@ def main(
     from study.report import finished, write_report
 
     page = page or plan.out / "results.md"
-    write_report(finished(plan.out, list(plan.runs)), page)
+    write_report(finished(plan.out, list(plan.runs)), page, plan.out)
     print(f"The tables are in {page}")
 
 

@@ -12,6 +12,8 @@ from vps_eval.storage.run_format import SUMMARY, Record, Run, read_run
 GSM8K_ARMS = {"random_control=true": "random", "gain=-1": "reversed", "stats=prompt": "`stats=prompt`"}
 # For a run: each arm of it, and the run and arm that it is measured from.
 PLANNED = {
+    "gpt2-vps-test": [("vps", "gpt2-sc-test", "fitted_scale")],
+    "gpt2-both-test": [("vps", "gpt2-sc-test", "fitted_scale")],
     "small-both-0-test": [("vps", "small-vps-0-test", "fitted_scale")],
     "small-both-1-test": [("vps", "small-scale-1-test", "scale")],
     "large-both-0-test": [("vps", "large-scale-0-test", "scale")],

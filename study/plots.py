@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from study import findings
+from study import copies, official
 from study.findings import Finding, Summaries
 from vps_eval.reporting.plots import forest_plot, sweep_plot
 from vps_eval.statistics.comparisons import GOLD_MEASURES
@@ -19,12 +19,18 @@ _KEY = "Lines are 95% intervals. A filled point has a corrected p of 0.05 or les
 def plots(summaries: Summaries) -> dict[str, Figure]:
     """Each plot whose runs are there, by the name of its file."""
     drawn = {}
-    if found := findings.calibration(summaries):
-        groups = {"Against the baseline": found, "VPS against its controls": findings.cause(summaries)}
+    if found := official.neighbours(summaries):
+        groups = {
+            "Against the baseline": found,
+            "VPS against its controls": official.neighbours_cause(summaries),
+        }
+        drawn["neighbours"] = _changes(groups, "change in ARC-Easy accuracy, points")
+    if found := copies.calibration(summaries):
+        groups = {"Against the baseline": found, "VPS against its controls": copies.cause(summaries)}
         drawn["calibration"] = _changes(groups, "change in ARC-Easy accuracy, points")
-    if found := [finding for finding in findings.gsm8k(summaries) if finding.versus == "baseline"]:
+    if found := [finding for finding in copies.gsm8k(summaries) if finding.versus == "baseline"]:
         drawn["gsm8k"] = _changes({"Against the baseline": found}, "change in GSM8K accuracy, points")
-    if found := [finding for finding in findings.controls(summaries) if finding.versus == "baseline"]:
+    if found := [finding for finding in copies.controls(summaries) if finding.versus == "baseline"]:
         drawn["controls"] = _controls(found)
     if "small-gamma" in summaries:
         drawn["gamma"] = sweep_plot(summaries["small-gamma"])

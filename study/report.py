@@ -1,40 +1,64 @@
-"""Writes a results page's tables, and beside it the summaries that they come from and the plots."""
+"""Writes a results page's tables, and beside it the plots and the summaries and fits that they come from."""
 
 import json
 from pathlib import Path
 
 from study import tables
 from study.contrasts import contrasts
-from study.findings import Summaries
+from study.findings import Summaries, file_stem
 from study.plots import plots
+from vps_eval.statistics.verdict import Summary
 from vps_eval.storage.durable import write_atomically
 from vps_eval.storage.run_format import SUMMARY, read_object
 
+_NAME = "name_in_plan"  # a summary that lacks this key is in a file of that name
+
 
 def finished(out: Path, names: list[str]) -> Summaries:
-    """The summaries of the runs that have one, each with any planned `contrasts` that can be made."""
-    summaries = {name: summary for name in names if (summary := read_object(out / name / SUMMARY))}
+    """The summaries of the models' runs that have one, each with any planned `contrasts` that can be made."""
+    found = {name: read_object(out / name / SUMMARY) for name in names}
+    summaries = {name: summary for name, summary in found.items() if summary and "run" in summary}
     for name, summary in summaries.items():
-        if found := contrasts(out, name):
-            summary["contrasts"] = found
+        if made := contrasts(out, name):
+            summary["contrasts"] = made
     return summaries
 
 
+def _files(page: Path) -> dict[str, tuple[Path, Summary]]:
+    found = ((path, read_object(path)) for path in sorted(page.with_suffix("").glob("*.json")))
+    return {summary.get(_NAME, path.stem): (path, summary) for path, summary in found if summary}
+
+
 def kept(page: Path) -> Summaries:
-    """The summaries behind a page's tables."""
-    paths = sorted(page.with_suffix("").glob("*.json"))
-    return {path.stem: summary for path in paths if (summary := read_object(path))}
+    """The summaries behind a page's tables, by their runs' names in the plan."""
+    return {name: summary for name, (_, summary) in _files(page).items()}
 
 
-def write_report(new: Summaries, page: Path) -> None:
+def _keep(new: Summaries, page: Path, out: Path | None) -> None:
+    """Each run replaces the earlier one of its name, even if that used another model."""
+    folder, files = page.with_suffix(""), {name: path for name, (path, _) in _files(page).items()}
+    for name, summary in new.items():
+        path, earlier = folder / f"{file_stem(name, summary)}.json", files.pop(name, None)
+        if path in files.values():  # one model has two places in the plan
+            path = path.with_stem(f"{path.stem}-{name.partition('-')[0]}")
+        write_atomically(path, json.dumps({_NAME: name, **summary}, indent=1) + "\n")
+        if out and "calibration" in summary:
+            fit = (out / name / summary["calibration"]["file"]).read_text(encoding="utf-8")
+            write_atomically(path.with_suffix(".toml"), fit)
+        if earlier and earlier != path:
+            earlier.unlink()
+            earlier.with_suffix(".toml").unlink(missing_ok=True)
+        files[name] = path
+
+
+def write_report(new: Summaries, page: Path, out: Path | None = None) -> None:
     """The page keeps its text and its other runs. Summaries and plots go in a folder with the page's name.
 
-    The tables of any further pages in that folder are rewritten too.
+    So do the files that were fitted, from the runs in `out`. The tables of any pages in that folder are rewritten too.
     """
     folder = page.with_suffix("")
     folder.mkdir(exist_ok=True)
-    for name, summary in new.items():
-        write_atomically(folder / f"{name}.json", json.dumps(summary, indent=1) + "\n")
+    _keep(new, page, out)
     summaries = kept(page)
     text = page.read_text(encoding="utf-8") if page.exists() else tables.blank_page()
     write_atomically(page, tables.fill(text, summaries))

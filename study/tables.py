@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from study import findings
-from study.findings import Finding, Summaries
+from study import copies, official
+from study.findings import Finding, Summaries, file_stem, model_name
 from vps_eval.statistics.comparisons import GOLD_MEASURES
 from vps_eval.statistics.metrics import ACC
 from vps_eval.statistics.wording import p_text
@@ -14,21 +14,25 @@ _PLACE = re.compile(r"<!-- table: (\w+) -->\n.*?<!-- end -->", re.DOTALL)
 _BRIEF = "model|comparison|n|accuracy|up / down|change [95%]|corrected p"
 _COLUMNS = f"{_BRIEF}|p|detectable|change in acc|gold, raw|gold, among choices"
 _FAMILIES = (
-    findings.headline,
-    findings.controls,
-    findings.gsm8k,
-    findings.refinement,
-    findings.calibration,
-    findings.cause,
-    findings.variants,
-    findings.penalty,
-    findings.search,
-    findings.ablation,
+    official.official,
+    official.official_controls,
+    official.hardest,
+    official.neighbours,
+    official.neighbours_cause,
+    copies.headline,
+    copies.controls,
+    copies.gsm8k,
+    copies.refinement,
+    copies.calibration,
+    copies.cause,
+    copies.variants,
+    copies.penalty,
+    copies.search,
+    copies.ablation,
 )
 _ANSWER = {
-    "The paper's settings": findings.headline,
-    "Calibrated on ARC-Easy": findings.calibration,
-    "Is that thanks to VPS?": findings.cause,
+    "Official weights": official.official,
+    "Quantised third-party copies": copies.headline,
 }
 _ROUNDINGS = {
     "small-float32-repacked": "the batches, in float32",
@@ -36,6 +40,7 @@ _ROUNDINGS = {
     "small-bfloat16": "bfloat16 for float32",
 }
 _ON_OTHER_TEXT = {
+    **{(f"{way.run}-text", way.arm): way.label for way in official.WAYS},
     ("small-vps-0-text", "vps"): "VPS gains",
     ("small-vps-0-text", "fitted_random"): "gains on random features",
     ("small-vps-0-text", "fitted_scale"): "plain scale",
@@ -54,17 +59,27 @@ def _change(test: Mapping[str, Any], digits: int = 1, unit: float = 100) -> str:
     return f"{middle} [{low}, {high}]"
 
 
+def _accuracies(finding: Finding) -> str:
+    return f"{100 * finding.before:.1f} → {100 * finding.after:.1f}"
+
+
 def _brief_row(finding: Finding) -> list[str]:
     test = finding.test
-    return [
-        finding.model,
-        finding.label,
-        str(finding.comparison["n"]),
-        f"{100 * finding.before:.1f} → {100 * finding.after:.1f}",
-        f"{test['up']} / {test['down']}",
-        _change(test),
-        p_text(finding.corrected_p),
-    ]
+    if finding.on_text:
+        figures = [
+            f"perplexity {finding.before:.1f} → {finding.after:.1f}",
+            "",
+            f"{_change(test, 3, 1)} nats",
+        ]
+    else:
+        figures = [_accuracies(finding), f"{test['up']} / {test['down']}", _change(test)]
+    return [finding.model, finding.label, str(finding.comparison["n"]), *figures, p_text(finding.corrected_p)]
+
+
+def _detectable(finding: Finding) -> str:
+    if finding.detectable is None:
+        return "" if finding.on_text else "none"
+    return f"{100 * finding.detectable:.1f}"
 
 
 def _row(finding: Finding) -> list[str]:
@@ -73,8 +88,8 @@ def _row(finding: Finding) -> list[str]:
     return [
         *_brief_row(finding),
         p_text(finding.test["p"]),
-        "none" if finding.detectable is None else f"{100 * finding.detectable:.1f}",
-        "" if finding.metric == "acc" else _change(comparison["acc"]),
+        _detectable(finding),
+        "" if finding.metric == "acc" or finding.on_text else _change(comparison["acc"]),
         *(_change(gold, 2, 1) if gold else "" for gold in golds),
     ]
 
@@ -101,7 +116,7 @@ def _fits(summaries: Summaries) -> Iterator[list[str]]:
             for arm, fit in {treatment: account, **account.get("controls", {})}.items():
                 before, after = (summary["arms"][a]["acc_fitted"]["accuracy"] for a in ("baseline", arm))
                 yield [
-                    f"`{name}`, `{arm}`",
+                    f"`{file_stem(name, summary)}`, `{arm}`",
                     f"{account['training_items']} + {summary['items']}",
                     f"{fit['best_step']} of {fit['steps']}",
                     f"{fit['validation_loss_baseline']:.3f} → {fit['validation_loss']:.3f}",
@@ -115,7 +130,7 @@ def _other_text(summaries: Summaries) -> Iterator[list[str]]:
         if summary := summaries.get(name):
             baseline, fitted = summary["arms"]["baseline"], summary["arms"][arm]
             yield [
-                findings.model_name(summary),
+                model_name(summary),
                 label,
                 str(fitted["tokens"]),
                 f"{baseline['perplexity']:.1f} → {fitted['perplexity']:.1f}",
@@ -148,10 +163,32 @@ def _answer(summaries: Summaries) -> Iterator[list[str]]:
             yield from map(_brief_row, found)
 
 
+def _side_by_side(summaries: Summaries) -> Iterator[list[str]]:
+    found = {finding.label: finding for finding in official.neighbours(summaries)}
+    for way in official.WAYS:
+        if finding := found.get(way.label):
+            time, text = official.time_taken(summaries, way), official.on_text(summaries, way)
+            missing = "" if way is official.GUIDANCE else "not measured"
+            yield [
+                way.label,
+                str(official.fitted_values(summaries, way)),
+                _accuracies(finding),
+                _change(finding.test),
+                p_text(finding.corrected_p),
+                "not measured" if time is None else f"{time:.2f}",
+                missing if text is None else f"{text.before:.1f} → {text.after:.1f}",
+            ]
+
+
 def tables(summaries: Summaries) -> dict[str, str]:
     shift = "median shift, nats|largest shift, nats"
     return {family.__name__: _markdown(_COLUMNS, map(_row, family(summaries))) for family in _FAMILIES} | {
         "answer": _markdown(_BRIEF, _answer(summaries)),
+        "side_by_side": _markdown(
+            "change to GPT-2|fitted values|accuracy|change [95%]|corrected p|time|WikiText perplexity",
+            _side_by_side(summaries),
+        ),
+        "owed": _markdown(_BRIEF, map(_brief_row, official.neighbours_cause(summaries))),
         "sweeps": _markdown(
             "winner|points|worst change|its change where chosen|on the other items", _sweeps(summaries)
         ),
@@ -166,7 +203,7 @@ def tables(summaries: Summaries) -> dict[str, str]:
 
 def blank_page() -> str:
     """A page with a place for every full table."""
-    names = [name for name in tables({}) if name != "answer"]
+    names = [name for name in tables({}) if name not in ("answer", "owed")]
     return "".join(f"## {name}\n\n<!-- table: {name} -->\n<!-- end -->\n\n" for name in names)
 
 

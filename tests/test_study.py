@@ -4,23 +4,49 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 
+from benchmarks.workloads import cloze_items
 from cli_cases import succeeded, summary, write_arc
-from study import findings, tables, ties
+from examples import flan_t5
+from study import copies, cost, official, second_half, tables, ties
+from study.findings import file_stem
 from study.plan import load_plan
 from study.report import finished, kept, write_report
+from vps_eval import evaluate
+from vps_eval.arms.loaded import default_name
 from vps_eval.cli import app
+from vps_eval.data import load_questions
+from vps_eval.settings.calibration_file import Calibration, Fit, calibration_text
 from vps_eval.settings.grids import load_grid
+from vps_eval.settings.values import load_settings
 from vps_jax import VPSError
 from vps_models import score
 from vps_models.scoring.requests import make_request
 
 PAGE = Path(__file__).parent.parent / "docs" / "results.md"
 FULL = PAGE.with_suffix("") / "tables.md"
-(probe := typer.Typer()).command()(ties.main)
-TIES = typer.main.get_command(probe)
+
+
+def command_of(module):
+    (program := typer.Typer()).command()(module.main)
+    return typer.main.get_command(program)
+
+
+MODULES = {module.__name__: command_of(module) for module in (cost, second_half, ties)}
+ARTICLES = "".join(
+    f" = Title {n} = \n \n the best answer {n} \n \n = = Part = = \n \n water light heat \n \n"
+    for n in range(5)
+)
+
+
+def write_data(folder, items):
+    names = "ARC-Easy-Train ARC-Easy-Test ARC-Challenge-Test ARC-Challenge-Test-all gsm8k-test"
+    for seed, name in enumerate(names.split()):
+        write_arc(folder / f"{name}.jsonl", items, seed)
+    (folder / "wikitext-2-test.txt").write_text(ARTICLES)
 
 
 @pytest.mark.parametrize("path", [PAGE, FULL], ids=lambda path: path.name)
@@ -32,7 +58,7 @@ def test_the_published_tables_are_those_of_the_kept_summaries(path):
 
 def test_the_page_is_short_and_every_other_table_is_on_the_full_one():
     short, full = (path.read_text(encoding="utf-8") for path in (PAGE, FULL))
-    assert len(short.splitlines()) <= 120 and short.count("<!-- table:") == 1
+    assert len(short.splitlines()) <= 120 and short.index("Flan-T5") < short.index("Qwen")
     assert sorted(re.findall(r"<!-- table: (\w+)", short + full)) == sorted(tables.tables({}))
 
 
@@ -40,7 +66,10 @@ def test_the_kept_summaries_are_of_planned_runs_and_hold_no_absolute_path():
     runs = load_plan("cpu", Path(), None, None, None).runs
     assert kept(PAGE) and kept(PAGE).keys() <= runs.keys()
     assert not [
-        word for found in kept(PAGE).values() for word in found["run"]["argv"] if Path(word).is_absolute()
+        word
+        for found in kept(PAGE).values()
+        for word in found["run"]["argv"] or ()
+        if Path(word).is_absolute()
     ]
 
 
@@ -49,10 +78,17 @@ def test_every_command_parses_and_needs_only_earlier_runs(tmp_path, scale):
     plan, commands, tried = load_plan(scale, tmp_path, None, None, None), typer.main.get_command(app), 0
     for run in plan.runs:
         name, *arguments = plan.arguments(run)
-        with commands.make_context("vps", ["demo"]) as parent:
-            given = (commands.commands | {"ties": TIES})[name].make_context(name, arguments, parent).params
+        if name == flan_t5.__name__:
+            given = vars(flan_t5.parser().parse_args(arguments))
+        else:
+            with commands.make_context("vps", ["demo"]) as parent:
+                given = (commands.commands | MODULES)[name].make_context(name, arguments, parent).params
         (folder := tmp_path / run).mkdir()
-        if name == "sweep":
+        assert Path(given["out"]) == folder
+        if name == second_half.__name__:
+            (folder / second_half.FILE).write_text("Some text.")
+            result = {"text": second_half.FILE}
+        elif name == "sweep":
             points = load_grid(given["grid"]).product()
             result, tried = {"sweep": {"points": points, "best": next(iter(points))}}, tried + len(points)
         elif name == "calibrate":
@@ -61,14 +97,12 @@ def test_every_command_parses_and_needs_only_earlier_runs(tmp_path, scale):
         else:
             result = {}
         (folder / "summary.json").write_text(json.dumps(result))
-    assert tried == findings.SETTINGS_TRIED
+    assert tried == copies.SETTINGS_TRIED
 
 
 def test_a_sweeps_winner_goes_on_to_the_test_split_and_into_the_report(vps, tiny_folder, tmp_path):
     (data := tmp_path / "my data").mkdir()
-    names = "ARC-Easy-Train ARC-Easy-Test ARC-Challenge-Test gsm8k-test"
-    for seed, name in enumerate(names.split()):
-        write_arc(data / f"{name}.jsonl", 8, seed)
+    write_data(data, 8)
     plan = load_plan("cpu", out := tmp_path / "runs", data, None, str(tiny_folder))
     out.mkdir()
     with pytest.raises(VPSError, match="small-gamma: this run has not finished"):
@@ -99,10 +133,88 @@ def test_a_run_added_to_a_page_leaves_its_text_and_its_other_runs(tmp_path):
     assert "| Qwen2.5-Coder-0.5B | ARC-Easy |" in text and "| SmolLM2-135M | ARC-Easy |" in text
 
 
+def test_files_are_named_for_the_model_and_a_run_replaces_the_earlier_one_of_its_name(tmp_path):
+    runs, page, folder = kept(PAGE), tmp_path / "results.md", tmp_path / "results"
+
+    def files():
+        return {path.name for path in folder.iterdir()}
+
+    def as_first_released(name):
+        return {key: value for key, value in runs[name].items() if key != "name_in_plan"}
+
+    folder.mkdir()
+    for name in ("large-easy", "small-easy"):
+        (folder / f"{name}.json").write_text(json.dumps(as_first_released(name)))
+    write_report({"large-easy": as_first_released("large-easy")}, page)
+    assert files() == {"qwen2.5-coder-0.5b-easy.json", "small-easy.json"}
+    write_report({"small-easy": as_first_released("large-easy")}, page)
+    assert files() == {"qwen2.5-coder-0.5b-easy.json", "qwen2.5-coder-0.5b-easy-small.json"}
+    assert kept(page).keys() == {"large-easy", "small-easy"}
+
+    (run := tmp_path / "runs" / "small-scale-1").mkdir(parents=True)
+    (run / "calibration.toml").write_text("tau = 1")
+    write_report({run.name: runs[run.name]}, page, run.parent)
+    assert (folder / "smollm2-135m-scale-1.toml").read_text() == "tau = 1"
+
+
+def test_each_tested_fit_is_kept_with_the_numbers_that_were_tested():
+    runs = kept(PAGE)
+    tested = [name for name, run in runs.items() if "calibration" in run and f"{name}-test" in runs]
+    assert tested
+    for name in tested:
+        settings = load_settings(FULL.parent / f"{file_stem(name, runs[name])}.toml", None)
+        arms, own = runs[f"{name}-test"]["run"]["arms"], default_name(settings)
+        fits = {own: (dict(settings.vps.gains), dict(settings.scales))}
+        fits |= {arm: (fit.gains, fit.scales) for arm, fit in settings.calibration.controls.items()}
+        assert fits == {arm: (it["gains"], it.get("scales", {})) for arm, it in arms.items() if "gains" in it}
+
+
+def test_the_penalty_gets_whole_articles_from_the_second_half(tmp_path):
+    write_data(tmp_path, 2)
+    plan = load_plan("cpu", tmp_path / "runs", tmp_path, None, None)
+    module, *arguments = plan.command("penalty-text")
+    MODULES[module].main(arguments, standalone_mode=False)
+    arguments = plan.arguments("gpt2-kl")
+    text = Path(arguments[arguments.index("--kl-data") + 1]).read_text()
+    assert text == ARTICLES[ARTICLES.index(" = Title 3") :].rstrip()
+    assert finished(plan.out, list(plan.runs)) == {}
+    with pytest.raises(VPSError, match="no article starts"):
+        second_half.second_half(ARTICLES + "no title " * 99)
+
+
+def test_the_timed_scorers_are_the_arms_that_are_evaluated(tiny, tmp_path):
+    data = write_arc(tmp_path / "questions.jsonl", 4)
+    fit = load_settings(None, {"targets": "up_proj"}).values() | {"gains": {"layers_0/mlp/up_proj": 4.0}}
+    controls = {
+        "fitted_scale": Fit(scales={"layers_0/mlp/up_proj": 1.5}),
+        "fitted_random": Fit({"layers_1/mlp/up_proj": -4.0}),
+    }
+    record = Calibration("tiny", tiny.fingerprint, "cloze", 1.0, 1.0, "", controls=controls)
+    (file := tmp_path / "calibration.toml").write_text(calibration_text(fit, record))
+    records = evaluate("arc", tiny, config=file, data=data).items().to_pylist()
+    items, timed = cloze_items(tiny, load_questions("arc", data)), dict(cost.scorers(tiny, [file]))
+    assert list(timed) == ["baseline", "guided", *(f"{tmp_path.name}/{arm}" for arm in ("vps", *controls))]
+    for name in timed.keys() - {"guided"}:
+        wanted = [record["logprobs"] for record in records if record["arm"] == name.rpartition("/")[2]]
+        assert np.concatenate(timed[name](items)) == pytest.approx(np.concatenate(wanted), abs=1e-4)
+
+
+def test_the_official_families_count_their_whole_plan():
+    run = kept(PAGE)["small-vps-0-test"]
+    for arm, other in [("vps", "baseline"), ("vps", "fitted_scale"), ("vps", "fitted_random")]:
+        run["arms"][arm]["versus"][other]["acc_fitted"]["p"] = 0.001 if other != "fitted_random" else 0.01
+    for arm in ("fitted_scale", "fitted_random"):
+        run["arms"][arm]["versus"]["baseline"]["acc_fitted"]["p"] = 0.5
+    runs = {"gpt2-sc-test": run, "gpt2-easy": run}
+    assert [f.corrected_p for f in official.official(runs)] == pytest.approx([0.003])
+    assert [f.corrected_p for f in official.neighbours(runs)] == pytest.approx([1, 0.007, 1])
+    assert [f.corrected_p for f in official.neighbours_cause(runs)] == pytest.approx([0.004, 0.03])
+
+
 def test_corrections_count_the_whole_plan_even_when_runs_are_missing():
     run = kept(PAGE)["large-easy"]
     run["arms"]["vps"]["versus"]["baseline"]["acc_norm"] |= {"p": 0.001, "p_holm": 0.001}
-    ((first,), (second,)) = findings.headline({"large-easy": run}), findings.search({"small-easy-gamma": run})
+    ((first,), (second,)) = copies.headline({"large-easy": run}), copies.search({"small-easy-gamma": run})
     assert (first.corrected_p, second.corrected_p) == pytest.approx((0.005, 0.030))
     assert (
         run["arms"]["vps"]["versus"]["baseline"]["acc_norm"]["detectable"]
@@ -111,16 +223,21 @@ def test_corrections_count_the_whole_plan_even_when_runs_are_missing():
     )
 
 
-def test_a_missing_data_file_or_run_name_is_refused(tmp_path):
-    with pytest.raises(VPSError, match=r"ARC-Easy-Train\.jsonl: no such file"):
+def test_a_folder_without_data_or_an_unknown_run_is_refused_and_one_missing_file_comes_from_the_hub(tmp_path):
+    with pytest.raises(VPSError, match=r"has none of ARC-Easy-Train\.jsonl"):
         load_plan("cpu", tmp_path, tmp_path, None, None)
+    write_data(tmp_path, 2)
+    (tmp_path / "wikitext-2-test.txt").unlink()
+    with pytest.warns(UserWarning, match=r"lacks wikitext-2-test\.txt, so"):
+        plan = load_plan("cpu", tmp_path, tmp_path, None, None)
+    assert "Salesforce/wikitext" in plan.arguments("gpt2-text")
+    assert str(tmp_path / "ARC-Easy-Test.jsonl") in plan.arguments("gpt2-easy")
     with pytest.raises(VPSError, match="large-easy"):
         load_plan("cpu", tmp_path, None, None, None).arguments("large-eas")
 
 
 def test_a_contrast_pairs_two_runs_and_a_repacked_run_copies_nothing(vps, tiny_folder, tmp_path):
-    for name in ("ARC-Easy-Train", "ARC-Easy-Test", "ARC-Challenge-Test", "gsm8k-test"):
-        write_arc(tmp_path / f"{name}.jsonl", 12)
+    write_data(tmp_path, 12)
     plan = load_plan("cpu", out := tmp_path / "runs", tmp_path, None, str(tiny_folder))
     out.mkdir()
     names = ["small-float32", "small-float32-repacked"]

@@ -42,8 +42,8 @@ def run_of(arms, command="eval", **facts):
     return {"run": {"command": command, "arms": arms, **facts}}
 
 
-# small-ties.json comes from study/ties.py, and is no run's summary.
-SUMMARIES = sorted(path for path in ROOT.glob("docs/results/*.json") if path.stem != "small-ties")
+# The study's probes of ties and of time are no runs, and have no verdict.
+SUMMARIES = sorted(path for path in ROOT.glob("docs/results/*.json") if '"verdict"' in path.read_text())
 
 
 @pytest.mark.parametrize("path", SUMMARIES, ids=lambda path: path.stem)
