@@ -1,6 +1,7 @@
 """Writes a results page's tables, and beside it the plots and the summaries and fits that they come from."""
 
 import json
+import warnings
 from pathlib import Path
 
 from study import tables
@@ -60,9 +61,15 @@ def write_report(new: Summaries, page: Path, out: Path | None = None) -> None:
     folder.mkdir(exist_ok=True)
     _keep(new, page, out)
     summaries = kept(page)
-    text = page.read_text(encoding="utf-8") if page.exists() else tables.blank_page()
-    write_atomically(page, tables.fill(text, summaries))
-    for further in folder.glob("*.md"):
-        write_atomically(further, tables.fill(further.read_text(encoding="utf-8"), summaries))
+    texts = {page: page.read_text(encoding="utf-8") if page.exists() else tables.blank_page()}
+    texts |= {further: further.read_text(encoding="utf-8") for further in folder.glob("*.md")}
+    for path, text in texts.items():
+        write_atomically(path, tables.fill(text, summaries))
+    if names := tables.unplaced("".join(texts.values()), summaries):
+        warnings.warn(
+            f"{page} has no place for the tables {', '.join(names)}; move it away and repeat the command, "
+            "or add the lines <!-- table: NAME --> and <!-- end --> for each",
+            stacklevel=2,
+        )
     for name, figure in plots(summaries).items():
         figure.savefig(folder / f"{name}.png", dpi=90)

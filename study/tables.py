@@ -30,6 +30,7 @@ _FAMILIES = (
     copies.search,
     copies.ablation,
 )
+_EXCERPTS = ("answer", "owed")  # their rows are in other tables too
 _ANSWER = {
     "Official weights": official.official,
     "Quantised third-party copies": copies.headline,
@@ -132,6 +133,7 @@ def _other_text(summaries: Summaries) -> Iterator[list[str]]:
             yield [
                 model_name(summary),
                 label,
+                summary["run"]["data"]["name"],
                 str(fitted["tokens"]),
                 f"{baseline['perplexity']:.1f} → {fitted['perplexity']:.1f}",
                 _change(fitted["versus"]["baseline"]["nats_per_token"], 2, 1),
@@ -194,7 +196,7 @@ def tables(summaries: Summaries) -> dict[str, str]:
         ),
         "fits": _markdown("run and arm|items|best step|loss|accuracy|length exponent", _fits(summaries)),
         "other_text": _markdown(
-            "model|fit|tokens|perplexity|change in nats per token [95%]", _other_text(summaries)
+            "model|fit|text|tokens|perplexity|change in nats per token [95%]", _other_text(summaries)
         ),
         "rounding": _markdown(f"what differs|arm|n|up / down|{shift}", _rounding(summaries)),
         "ties": _markdown(f"strength raised by|selections|scores|{shift}", _ties(summaries)),
@@ -203,8 +205,14 @@ def tables(summaries: Summaries) -> dict[str, str]:
 
 def blank_page() -> str:
     """A page with a place for every full table."""
-    names = [name for name in tables({}) if name not in ("answer", "owed")]
+    names = [name for name in tables({}) if name not in _EXCERPTS]
     return "".join(f"## {name}\n\n<!-- table: {name} -->\n<!-- end -->\n\n" for name in names)
+
+
+def unplaced(pages: str, summaries: Summaries) -> list[str]:
+    """The full tables that have rows, but no place in these pages."""
+    blank, placed = tables({}), {*_PLACE.findall(pages), *_EXCERPTS}
+    return [name for name, table in tables(summaries).items() if table != blank[name] and name not in placed]
 
 
 def fill(page: str, summaries: Summaries) -> str:

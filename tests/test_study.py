@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 import typer
 
+from benchmarks.timing import Timing
 from benchmarks.workloads import cloze_items
 from cli_cases import succeeded, summary, write_arc
 from examples import flan_t5
 from study import copies, cost, official, second_half, tables, ties
+from study.contrasts import PLANNED
 from study.findings import file_stem
 from study.plan import load_plan
 from study.report import finished, kept, write_report
@@ -155,6 +157,54 @@ def test_files_are_named_for_the_model_and_a_run_replaces_the_earlier_one_of_its
     (run / "calibration.toml").write_text("tau = 1")
     write_report({run.name: runs[run.name]}, page, run.parent)
     assert (folder / "smollm2-135m-scale-1.toml").read_text() == "tau = 1"
+    runs[run.name]["run"]["model"]["name"] = "me/My Model: v1.5"
+    write_report({run.name: runs[run.name]}, page, run.parent)
+    assert {name for name in files() if "scale" in name} == {
+        f"my-model-v1.5-scale-1.{ending}" for ending in ("json", "toml")
+    }
+
+
+def test_a_page_without_a_place_for_a_table_with_rows_gets_a_warning(tmp_path):
+    (page := tmp_path / "results.md").write_text("<!-- table: official -->\n<!-- end -->\n")
+    with pytest.warns(UserWarning, match="no place for the tables official_controls;"):
+        write_report({"gpt2-easy": kept(PAGE)["gpt2-easy"]}, page)
+    assert "| GPT-2 | ARC-Easy |" in page.read_text(encoding="utf-8")
+
+
+def test_a_perplexity_names_the_text_that_it_was_measured_on():
+    run = kept(PAGE)["gpt2-sc-text"]
+    run["run"]["data"]["name"] = "LICENSE"
+    assert "| plain scale | LICENSE |" in tables.tables({"small-vps-0-text": run})["other_text"]
+
+
+def test_each_change_gets_its_own_time():
+    times = {"baseline": 1, "guided": 2, "gpt2-sc/vps": 3, "gpt2-sc/fitted_scale": 4, "gpt2-vps/vps": 5}
+    found = {way.label: official.time_taken({"gpt2-cost": {"times": times}}, way) for way in official.WAYS}
+    wanted = {"classifier-free guidance": 2, "SC gains": 3, "plain scale": 4, "VPS gains": 5}
+    assert {label: time for label, time in found.items() if time} == wanted
+
+
+def test_the_cost_is_a_time_over_the_baselines(tiny_folder, tmp_path, monkeypatch):
+    seconds = {"baseline": Timing(2, 9), "guided": Timing(5, 1)}
+    monkeypatch.setattr(cost, "interleave", lambda calls, rounds: {name: seconds[name] for name in calls})
+    monkeypatch.setattr(cost, "tune_process", lambda: None)
+    cost.main(str(tiny_folder), tmp_path / "gpt2-cost", [], str(write_arc(tmp_path / "q.jsonl", 4)), limit=3)
+    found = finished(tmp_path, ["gpt2-cost"])["gpt2-cost"]
+    assert (found["items"], found["times"]) == (3, {"baseline": 1, "guided": 2.5})
+    assert file_stem("gpt2-cost", found) == "tiny-qwen2-cost"
+
+
+def test_the_kept_contrasts_are_the_planned_ones_and_gpt2s_are_against_the_plain_scale():
+    for name, run in kept(PAGE).items():
+        for made in run.get("contrasts", ()):
+            assert (made["arm"], made["other_run"], made["other_arm"]) in PLANNED[name]
+    assert PLANNED["gpt2-both-test"] == PLANNED["gpt2-vps-test"] == [("vps", "gpt2-sc-test", "fitted_scale")]
+
+
+def test_no_fit_or_search_reads_a_split_that_is_tested():
+    for name, command in load_plan("cpu", Path(), None, None, None).runs.items():
+        if command.startswith(("calibrate", "sweep")):
+            assert "{easy_train}" in command and not re.search("_test|_all|wikitext", command), name
 
 
 def test_each_tested_fit_is_kept_with_the_numbers_that_were_tested():
