@@ -3,7 +3,17 @@
 from collections.abc import Iterator
 
 from study.contrasts import GSM8K_ARMS
-from study.findings import Finding, Summaries, across_runs, holm, in_family, with_controls, within_run
+from study.findings import (
+    Finding,
+    Summaries,
+    across_runs,
+    against_baseline,
+    against_fits,
+    holm,
+    in_family,
+    with_controls,
+    within_run,
+)
 
 SETTINGS_TRIED = 30
 
@@ -26,7 +36,6 @@ _FITS = {
     ("large-both-0-test", "vps"): "scale and VPS",
 }
 _DECISIVE = {"small-both-0-test": "", "small-both-1-test": ", second seed", "large-both-0-test": ""}
-_FITTED_CONTROLS = {"fitted_scale": "the plain scale", "fitted_random": "random features"}
 _VARIANTS = {"small-prompt-0": "`stats=prompt`", "small-sc-0": "`builder=sc`"}
 _CONTROLS = {"large-easy-controls": "ARC-Easy", "large-challenge-controls": "ARC-Challenge"}
 _REFINEMENT = {
@@ -36,8 +45,7 @@ _REFINEMENT = {
 
 
 def headline(summaries: Summaries) -> list[Finding]:
-    found = [within_run(label, summaries[name]) for name, label in _HEADLINE.items() if name in summaries]
-    return holm(found, len(_HEADLINE))
+    return against_baseline(summaries, _HEADLINE)
 
 
 def calibration(summaries: Summaries) -> list[Finding]:
@@ -50,14 +58,8 @@ def calibration(summaries: Summaries) -> list[Finding]:
 
 def cause(summaries: Summaries) -> list[Finding]:
     """VPS against what can be fitted without it."""
-    found = [
-        within_run(f"VPS gains against {label}", summaries["small-vps-0-test"], other=control)
-        for control, label in _FITTED_CONTROLS.items()
-        if "small-vps-0-test" in summaries
-    ]
-    for name, seed in _DECISIVE.items():
-        found += across_runs(summaries, name, [f"VPS added to the plain scale{seed}"])
-    return holm(found, len(_FITTED_CONTROLS) + len(_DECISIVE))
+    added = {name: f"VPS added to the plain scale{seed}" for name, seed in _DECISIVE.items()}
+    return against_fits(summaries, "small-vps-0-test", "VPS gains", added)
 
 
 def variants(summaries: Summaries) -> list[Finding]:

@@ -1,7 +1,5 @@
 """What each of VPS's neighbours costs at run time: its time to score some questions, over the baseline's."""
 
-import json
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,10 +10,10 @@ import typer
 from benchmarks.timing import interleave
 from benchmarks.workloads import cloze_items
 from examples.guidance import Guided
+from study.probes import write_summary
 from vps_eval.arms.arm import BASELINE
 from vps_eval.arms.loaded import VPSArm, default_name
 from vps_eval.settings.values import load_settings
-from vps_eval.storage.durable import write_atomically
 from vps_eval.storage.run_format import SUMMARY
 from vps_eval.tasks import Setup
 from vps_eval.tasks.arc import ARC
@@ -64,10 +62,7 @@ def main(
 
     timings = interleave({name: partial(once, scorer) for name, scorer in scorers(loaded, config)}, ROUNDS)
     times = {name: timing.steady / timings[BASELINE].steady for name, timing in timings.items()}
-    run = {"argv": ["python", "-m", "study.cost", *sys.argv[1:]], "model": {"name": loaded.checkpoint.name}}
-    out.mkdir(parents=True, exist_ok=True)
-    summary = {"items": len(items), "times": times, "run": run}
-    write_atomically(out / SUMMARY, json.dumps(summary, indent=1) + "\n")
+    write_summary(out, "study.cost", loaded, {"items": len(items), "times": times})
 
 
 if __name__ == "__main__":

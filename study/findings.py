@@ -10,6 +10,7 @@ from vps_eval.statistics.verdict import Summary
 
 Summaries = Mapping[str, Summary]
 
+_FITTED_CONTROLS = {"fitted_scale": "the plain scale", "fitted_random": "random features"}
 _SHORT_NAMES = {
     "flan-t5-base": "Flan-T5-base",
     "gpt2": "GPT-2",
@@ -109,3 +110,21 @@ def with_controls(label: str, summary: Summary) -> Iterator[Finding]:
         yield within_run(f"{label}: {control}", summary, control)
     for control in ("random", "reversed"):
         yield within_run(f"{label}: VPS against {control}", summary, other=control)
+
+
+def against_baseline(summaries: Summaries, labels: Mapping[str, str]) -> list[Finding]:
+    """A family of VPS against the baseline, in each run that `labels` names."""
+    found = [within_run(label, summaries[name]) for name, label in labels.items() if name in summaries]
+    return holm(found, len(labels))
+
+
+def against_fits(summaries: Summaries, run: str, subject: str, others: Mapping[str, str]) -> list[Finding]:
+    """A family of VPS against the fitted controls of `run`, and the contrast of each run in `others`."""
+    found = [
+        within_run(f"{subject} against {label}", summaries[run], other=control)
+        for control, label in _FITTED_CONTROLS.items()
+        if run in summaries
+    ]
+    for name, label in others.items():
+        found += across_runs(summaries, name, [label])
+    return holm(found, len(_FITTED_CONTROLS) + len(others))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from study.findings import Finding, Summaries, across_runs, holm, with_controls, within_run
+from study.findings import Finding, Summaries, against_baseline, against_fits, holm, with_controls, within_run
 
 
 class Way(NamedTuple):
@@ -24,7 +24,6 @@ WAYS = (
     Way("plain scale and SC gains", "gpt2-both", "vps"),
 )
 _PAPER = {"t5-challenge": "ARC-Challenge, lettered", "gpt2-easy": "ARC-Easy", "gpt2-text": "WikiText-2"}
-_SC_CONTROLS = {"fitted_scale": "the plain scale", "fitted_random": "random features"}
 _AGAINST_SCALE = {
     "gpt2-vps-test": "VPS gains against the plain scale",
     "gpt2-both-test": "SC gains added to the plain scale",
@@ -33,8 +32,7 @@ _AGAINST_SCALE = {
 
 def official(summaries: Summaries) -> list[Finding]:
     """The paper's settings against the baseline."""
-    found = [within_run(label, summaries[name]) for name, label in _PAPER.items() if name in summaries]
-    return holm(found, len(_PAPER))
+    return against_baseline(summaries, _PAPER)
 
 
 def official_controls(summaries: Summaries) -> Iterator[Finding]:
@@ -61,14 +59,7 @@ def neighbours(summaries: Summaries) -> list[Finding]:
 
 def neighbours_cause(summaries: Summaries) -> list[Finding]:
     """VPS against what can be fitted without it."""
-    found = [
-        within_run(f"SC gains against {label}", summaries["gpt2-sc-test"], other=control)
-        for control, label in _SC_CONTROLS.items()
-        if "gpt2-sc-test" in summaries
-    ]
-    for name, label in _AGAINST_SCALE.items():
-        found += across_runs(summaries, name, [label])
-    return holm(found, len(_SC_CONTROLS) + len(_AGAINST_SCALE))
+    return against_fits(summaries, "gpt2-sc-test", "SC gains", _AGAINST_SCALE)
 
 
 def fitted_values(summaries: Summaries, way: Way) -> int:

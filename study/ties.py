@@ -1,7 +1,5 @@
 """Why does a tiny change in VPS's strength move some scores a long way? Splits them by whether a selection changed."""
 
-import json
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +7,7 @@ import jax
 import numpy as np
 import typer
 
-from vps_eval.storage.durable import write_atomically
+from study.probes import write_summary
 from vps_eval.storage.run_format import SUMMARY
 from vps_eval.tasks import Setup
 from vps_eval.tasks.arc import ARC
@@ -78,10 +76,7 @@ def main(
         make_request(loaded, task.prompt(question), [f" {question.choices[question.gold_index]}"])
         for question in task.load(source, "train")
     ]
-    run = {"argv": ["python", "-m", "study.ties", *sys.argv[1:]], "model": {"name": loaded.checkpoint.name}}
-    summary = {"items": len(requests), "ties": measure(loaded, requests), "run": run}
-    out.mkdir(parents=True, exist_ok=True)
-    write_atomically(out / SUMMARY, json.dumps(summary, indent=1) + "\n")
+    write_summary(out, "study.ties", loaded, {"items": len(requests), "ties": measure(loaded, requests)})
 
 
 if __name__ == "__main__":
