@@ -11,7 +11,7 @@ import vps_jax
 import vps_models
 
 # Raise it with each release: a run that another release began resumes, and one whose code was edited does not.
-RELEASE = "4"
+RELEASE = "5"
 METHOD, MODELS = (Path(str(package.__file__)).parent for package in (vps_jax, vps_models))
 TASKS = Path(__file__).parents[1] / "tasks"
 UNKNOWN = "unknown"
