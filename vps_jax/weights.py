@@ -48,7 +48,7 @@ def b_lengths(kernel: Array, norms: Norms | None, inputs: Int[Array, "... r"]) -
 def a_lengths(kernel: Array, norms: Norms | None, outputs: Int[Array, "... r"]) -> Float[Array, "... r"]:
     """|A_c| for one-hot V."""
     if norms is None and outputs.size < kernel.shape[1]:
-        return length(take(kernel, slice(None), outputs), 0)
+        return length(take(kernel, None, outputs), 0)
     return look_up(length(widen(kernel), 0) if norms is None else norms.columns, outputs)
 
 

@@ -1,7 +1,7 @@
 """Reading a few entries or rows by index. A TPU fetches one at a time, so there they are masks and products."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +27,16 @@ def widen(a: Array) -> Array:
     return a.astype(jnp.promote_types(a.dtype, jnp.float32))
 
 
-def take(a: Array, *indices: Any) -> Array:
-    """`a[indices]` in float32 or better, for indices known to be in range."""
-    return widen(jnp.asarray(a).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False))
+def may_be_split(a: Array) -> bool:
+    """Whether `a` lies on a mesh whose last axis, the one for features, has several devices."""
+    return any(size > 1 for size in jax.typeof(a).sharding.mesh.axis_sizes[-1:])
+
+
+@jax.jit  # indexing is slow to trace, and the same shapes come again and again
+def take(a: Array, *indices: Array | None) -> Array:
+    """`a[indices]` in float32 or better, for indices known to be in range. None takes all of an axis."""
+    where = tuple(slice(None) if index is None else index for index in indices)
+    return widen(a.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
 def exact_product(a: Array, b: Array) -> Array:
@@ -100,7 +107,7 @@ def weighted_rows(
     def by_products(kernel: Array, indices: Array, weights: Array, shared: Shared | None) -> Array:
         length = weights.shape[-2]
         # With a long tail and a wide output, one product for all costs less than joining two in memory.
-        if shared is None or length < _FEW_TOKENS or (2 * tail >= length and len(kernel) < kernel.shape[1]):
+        if shared is None or length < _FEW_TOKENS or (4 * tail > length and len(kernel) < kernel.shape[1]):
             return _sparse_product(kernel, indices, weights)
         delta = _shared_product(kernel, shared, weights)
         if not tail:
@@ -137,7 +144,7 @@ def weighted_columns(
         return exact_product(rows.astype(kernel.dtype), kernel.T).astype(weights.dtype)
 
     def gathered(kernel: Array, indices: Array, weights: Array) -> Array:
-        columns = jnp.moveaxis(take(kernel, slice(None), indices), 0, -1)
+        columns = jnp.moveaxis(take(kernel, None, indices), 0, -1)
         return reduce(
             jnp.add, (weights[..., j, None] * columns[..., j, None, :] for j in range(weights.shape[-1]))
         )
@@ -149,10 +156,9 @@ def _sparse_product(kernel: Array, indices: Array, weights: Array) -> Array:
     """A second product with the kernel, of rows that hold r numbers each.
 
     The few rows of a decoding step are gathered, which spares reading the kernel from memory again. Not so
-    on a mesh whose last axis may split the kernel: a gather would copy each piece, or send its rows to the others.
+    on a mesh that may split the kernel: a gather would copy each piece, or send its rows to the others.
     """
-    split = any(size > 1 for size in jax.typeof(kernel).sharding.mesh.axis_sizes[-1:])
-    if weights.size * 4 <= len(kernel) and not split:
+    if weights.size * 4 <= len(kernel) and not may_be_split(kernel):
         tokens, rank = weights[..., 0].size, weights.shape[-1]
         if tokens < _FEW_TOKENS:
             return _one_by_one(kernel, indices, weights)

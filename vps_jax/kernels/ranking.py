@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from vps_jax.kernels.backend import by_platform
-from vps_jax.kernels.gathers import pick, widen
+from vps_jax.kernels.gathers import may_be_split, pick, widen
 
 _FEW_SCORES = 4096  # below this, launching a CPU's extra steps costs more than they save
 _LONGEST_LIST = 8  # beyond this rank a merging network is too large to compile, and the compiler sorts
 _NARROW = 512
+_LANES = 128  # of a TPU's registers
 _LAST_INDEX = 2**15 - 1  # that fits in a key
 
 
@@ -99,11 +100,11 @@ def _on_gpu(scores: Array, rank: int) -> Array:
         return _by_definition(scores, rank)
     if not _fits_in_key(scores):
         return jnp.stack(
-            [index for _, index in _merged((_bits(scores), _places(scores)), rank, _order_pairs)], -1
+            [index for _, index in _merged([(_bits(scores), _places(scores))], rank, _order_pairs)], -1
         )
     keys = _bits(scores) << 16 | _LAST_INDEX - _places(scores)
     return jnp.stack(
-        [_LAST_INDEX - (key & _LAST_INDEX) for (key,) in _merged((keys,), rank, _order_keys)], -1
+        [_LAST_INDEX - (key & _LAST_INDEX) for (key,) in _merged([(keys,)], rank, _order_keys)], -1
     )
 
 
@@ -113,11 +114,14 @@ def _on_tpu(rank: int, scores: Array) -> tuple[Array, Array]:
         return _picking(_by_definition, rank, scores)
     if not _fits_in_key(scores):
         return _picking(_on_gpu if scores.shape[-1] <= _NARROW else _in_two_passes, rank, scores)
-    signs = lax.bitcast_convert_type(scores, jnp.uint16).astype(jnp.int32) >> 15
-    keys = ((_bits(scores) << 15 | _LAST_INDEX) - _places(scores)) << 1 | signs
-    columns = enumerate(_merged((keys,), rank, _order_keys))
+
+    def key(scores: Array, places: Array) -> Array:
+        signs = lax.bitcast_convert_type(scores, jnp.uint16).astype(jnp.int32) >> 15
+        return ((_bits(scores) << 15 | _LAST_INDEX) - places) << 1 | signs
+
+    columns = enumerate(_best_keys(key, scores, rank))
     # Unlike a `stack`, this fuses into what reads it.
-    best = reduce(jnp.add, (key[..., None] * np.eye(rank, dtype=np.int32)[c] for c, (key,) in columns))
+    best = reduce(jnp.add, (keys[..., None] * np.eye(rank, dtype=np.int32)[c] for c, keys in columns))
     values = lax.bitcast_convert_type((best >> 16 | (best & 1) << 15).astype(jnp.uint16), scores.dtype)
     return _LAST_INDEX - (best >> 1 & _LAST_INDEX), widen(values)
 
@@ -127,13 +131,37 @@ def _in_two_passes(scores: Array, rank: int) -> Array:
 
     How many of those a score reaches then stands in for it, and leaves room in one key for its index.
     """
-    bits = _bits(scores).reshape(-1, scores.shape[-1])  # an axis of 1 is ten times as slow to compile
-    reached = sum(
-        (bits >= best[:, None]).astype(jnp.int32) for (best,) in _merged((bits,), rank, _order_keys)
-    )
+    rows = scores.reshape(-1, scores.shape[-1])  # an axis of 1 is ten times as slow to compile
+    magnitudes = _best_keys(lambda scores, _: _bits(scores), rows, rank)
     last = (1 << (scores.shape[-1] - 1).bit_length()) - 1
-    keys = _merged((reached * (last + 1) + last - _places(bits),), rank, _order_keys)
-    return jnp.stack([last - (key & last) for (key,) in keys], -1).reshape(*scores.shape[:-1], rank)
+
+    def key(scores: Array, places: Array) -> Array:
+        reached = sum((_bits(scores) >= best[:, None]).astype(jnp.int32) for best in magnitudes)
+        return reached * (last + 1) + last - places
+
+    indices = [last - (keys & last) for keys in _best_keys(key, rows, rank)]
+    return jnp.stack(indices, -1).reshape(*scores.shape[:-1], rank)
+
+
+def _best_keys(key: Callable[[Array, Array], Array], scores: Array, rank: int) -> list[Array]:
+    """The `rank` largest of `key(scores, their indices)`, which may not be negative.
+
+    A merge costs as much for a list of one as for a full one. So the scores are cut into up to `rank` stretches,
+    which are first sorted against each other. The last overlaps its neighbour, to keep to whole registers.
+    """
+    width = scores.shape[-1]
+    step = width if may_be_split(scores) else min(width, -(-width // (rank * _LANES)) * _LANES)
+    lists: list[Entry] = []
+    for start in range(0, width, step):
+        first = min(start, width - step)
+        stretch = scores[..., first : first + step]
+        places = _places(stretch) + first
+        keys = key(stretch, places)
+        entry: Entry = (keys if first == start else jnp.where(places >= start, keys, -1),)
+        for i, other in enumerate(lists):
+            lists[i], entry = _order_keys(other, entry)
+        lists.append(entry)
+    return [keys for (keys,) in _merged(lists, rank, _order_keys)]
 
 
 def strongest_heads(scores: Float[Array, "... d"], groups: int, head_dim: int) -> tuple[Array, Array]:
@@ -179,10 +207,10 @@ def _order_pairs(a: Entry, b: Entry) -> tuple[Entry, Entry]:
     return (high, lax.select(ahead, a[1], b[1])), (low, lax.select(ahead, b[1], a[1]))
 
 
-def _merged(entries: Entry, rank: int, order: Order) -> list[Entry]:
+def _merged(lists: list[Entry], rank: int, order: Order) -> list[Entry]:
     """The best `rank` entries along the last axis, by a reduction whose running value is a sorted list.
 
-    -1 is below every entry.
+    Each place of that axis holds a list already, which `lists` gives in descending order. -1 is below every entry.
     """
     size = 1 << (rank - 1).bit_length()
 
@@ -193,6 +221,6 @@ def _merged(entries: Entry, rank: int, order: Order) -> list[Entry]:
                 best[i], best[i + gap] = order(best[i], best[i + gap])
         return best
 
-    blank = tuple(jnp.full_like(word, -1) for word in entries)
-    start = [(np.int32(-1),) * len(entries)] * size
-    return lax.reduce([entries, *[blank] * (size - 1)], start, merge, (entries[0].ndim - 1,))[:rank]
+    blank = tuple(jnp.full_like(word, -1) for word in lists[0])
+    start = [(np.int32(-1),) * len(blank)] * size
+    return lax.reduce([*lists, *[blank] * (size - len(lists))], start, merge, (blank[0].ndim - 1,))[:rank]

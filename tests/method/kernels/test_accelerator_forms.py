@@ -34,7 +34,9 @@ def awkward_scores(width, dtype):
 
 @pytest.mark.parametrize("platform", PLATFORMS)
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float32"])
-@pytest.mark.parametrize(("width", "rank"), [(5, 1), (5, 5), (300, 3), (2048, 4), (640, 9), (2**15 + 32, 2)])
+@pytest.mark.parametrize(
+    ("width", "rank"), [(5, 1), (5, 5), (300, 3), (1100, 8), (2048, 4), (640, 9), (2**15 + 32, 2)]
+)
 def test_ranking_equals_top_k(platform, dtype, width, rank):
     scores = awkward_scores(width, dtype)
     with forms_for(platform):
@@ -190,3 +192,24 @@ def test_cudnn_is_tried_before_it_is_trusted(monkeypatch, cudnn):
         assert attention.cudnn_works(heads, 2, 8) == (cudnn == "right")
     assert any("without cuDNN" in str(warning.message) for warning in caught) == (cudnn != "right")
     assert asked == ["cudnn"] * (cudnn != "absent")
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
+def test_a_tpu_finds_winners_at_the_same_place_of_each_stretch_and_in_their_overlap(dtype):
+    """900 scores are ranked in stretches of 256, of which the last starts at 644."""
+    winners = np.array([[7, 263, 519, 651], [651, 519, 263, 7], [700, 767, 768, 644], [899, 643, 0, 512]])
+    scores = np.clip(normal(0, 4, 900), -1, 1)
+    np.put_along_axis(scores, winners, np.array([9, -8, 7, 6]), -1)
+    with forms_for("tpu"):
+        np.testing.assert_array_equal(largest(jnp.asarray(scores, dtype), 4)[0], winners)
+
+
+@pytest.mark.parametrize(("shape", "cut"), [((2, 1), True), ((1, 2), False)])
+def test_a_tpu_cuts_no_stretches_from_scores_that_may_be_split(shape, cut):
+    mesh = jax.sharding.Mesh(np.reshape(jax.devices()[:2], shape), ("data", "model"))
+    scores = jax.device_put(
+        normal(0, 2, 1024).astype("bfloat16"), jax.NamedSharding(mesh, jax.P(None, "model"))
+    )
+    with forms_for("tpu"):
+        text = jax.jit(largest, static_argnums=1).lower(scores, 4).as_text()
+    assert ("tensor<2x256xbf16>" in text) == cut
