@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from vps_jax import builders, own_functions, policy, weights
 from vps_jax.config import VPSConfig
 from vps_jax.groups import Groups, Singles
-from vps_jax.kernels.gathers import widen
+from vps_jax.kernels.fusion import mean_square
 from vps_jax.kernels.ranking import largest
 from vps_jax.policy import Components, PolicyState
 from vps_jax.weights import Norms
@@ -62,8 +62,8 @@ def read_out(h: Array, chosen: Components, groups: Groups) -> Float[Array, "*bat
 
 def _energy(h: Array, site: Site, groups: Groups) -> Float[Array, "*batch G"]:
     """E = mean(Y²)."""
-    y = widen(h if site.bias is None else h + site.bias.astype(h.dtype))
-    return groups.mean(jnp.square(y).mean(-1, keepdims=True))[..., 0]
+    y = h if site.bias is None else h + site.bias.astype(h.dtype)
+    return groups.mean(mean_square(y)[..., None])[..., 0]
 
 
 def _one_hot(site: Site, inputs: Array, outputs: Array, sigma: Array) -> Components:

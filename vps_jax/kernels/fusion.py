@@ -41,6 +41,18 @@ def group_sums(
     return by_platform(a, mask, cpu=in_slabs, default=plain)
 
 
+def mean_square(a: Float[Array, "... d"]) -> Float[Array, "..."]:
+    """In float32 or better."""
+
+    def plain(a: Array) -> Array:
+        return jnp.square(widen(a)).mean(-1)
+
+    # A CPU's reduction takes the widening into its loop only if nothing else shares it.
+    return (
+        by_platform(a, cpu=lambda a: plain(settled(a)), default=plain) if a.dtype.itemsize < 4 else plain(a)
+    )
+
+
 def small_product(a: Array, b: Array) -> Array:
     """`a @ b` for r × r work, in a form that fuses and that no accelerator rounds to bfloat16."""
     if a.shape[-1] > _FEW_TERMS:
@@ -62,10 +74,12 @@ def fenced(function: Callable[..., Any], tokens: int, *args: Any) -> Any:
     """
 
     def on_cpu(*args: Any) -> Any:
-        def never(*args: Any) -> Any:
-            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
+        traced_once = jax.jit(function, inline=True)
 
-        return lax.cond(lax.optimization_barrier(jnp.array(True)), function, never, *args)
+        def never(*args: Any) -> Any:
+            return jax.tree.map(jnp.zeros_like, traced_once.eval_shape(*args))
+
+        return lax.cond(lax.optimization_barrier(jnp.array(True)), traced_once, never, *args)
 
     # A single token's rows are cheaper to add twice than to fence.
     return function(*args) if tokens == 1 else by_platform(*args, cpu=on_cpu, default=function)

@@ -68,7 +68,14 @@ def _grouped(q: Array, keys: Array, values: Array, visible: Array, scoring: Scor
 def write_token(
     cache: Float[Array, "B K S H"], token: Float[Array, "B K 1 H"], at: Int[Array, " B"], backend: Backend
 ) -> Float[Array, "B K S H"]:
-    """Puts each row's token in its place. For slices a TPU would loop over the rows; it scatters vectors at once."""
+    """Puts each row's token in its place. For slices a TPU would loop over the rows; it scatters vectors at once.
+
+    A CPU would convert all of a bfloat16 cache to float32 and back, so it is given the bits instead.
+    """
+    if backend.platform == "cpu" and cache.dtype == jnp.bfloat16:
+        here = jnp.arange(cache.shape[2])[:, None] == at[:, None, None, None]
+        new, old = (lax.bitcast_convert_type(a, jnp.uint16) for a in (token, cache))
+        return lax.bitcast_convert_type(jnp.where(here, new, old), cache.dtype)
     if backend.platform != "tpu":
         return jax.vmap(partial(lax.dynamic_update_slice_in_dim, axis=1))(cache, token, at)
     one_head = jax.vmap(lambda row, vector, at: row.at[at].set(vector, mode="clip"), (0, 0, None))

@@ -30,6 +30,8 @@ from vps_models.decoder.matmul import dot_for, exact_in_float32, soft_cap, unemb
 
 AFTER = "after"  # an optional callable among a module's parameters: a hook or a scale
 _ACTIVATIONS = {"silu": nn.silu, "gelu_tanh": nn.gelu}
+# Flax traces a parameter's initialiser at every use, to check its shape. Under `jit` that is remembered.
+_KERNEL_INIT = jax.jit(nn.initializers.lecun_normal(), static_argnums=(1, 2))
 
 
 def _changed(module: nn.Module, x: Array, y: Array) -> Array:
@@ -40,7 +42,8 @@ def _changed(module: nn.Module, x: Array, y: Array) -> Array:
 
 def _project(owner: "Attention | MLP", name: str, x: Array) -> Array:
     declared = projections(owner.arch)[f"{owner.name}/{name}"]
-    layer = nn.Dense(declared.outputs, declared.biased, dot_general=dot_for(owner.backend), name=name)
+    dot = dot_for(owner.backend)
+    layer = nn.Dense(declared.outputs, declared.biased, kernel_init=_KERNEL_INIT, dot_general=dot, name=name)
     return _changed(layer, x, layer(x))
 
 

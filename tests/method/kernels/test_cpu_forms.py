@@ -9,8 +9,9 @@ import pytest
 from model_cases import STRONG
 from vps_jax import init_state, lbfgs
 from vps_jax.integration import ready_to_decode
-from vps_jax.kernels.fusion import group_sums
+from vps_jax.kernels.fusion import group_sums, mean_square
 from vps_jax.patching import kernels
+from vps_models.decoder.attention_forms import write_token
 from vps_models.decoder.backend import Backend
 from vps_models.decoder.matmul import dot_on_cpu, unembed
 from vps_models.generation.sampling import Sampling, choose
@@ -81,3 +82,24 @@ def test_a_projected_memory_gives_the_same_logits(tiny, batch):
     expected = remembering(ids)
     np.testing.assert_allclose(ready(ids), expected, atol=1e-4)
     assert np.abs(expected - vps.replace(state=init_state())(ids)).max() > 0.01
+
+
+def test_a_token_is_written_into_a_bfloat16_cache_without_a_copy():
+    cache, token = normal(3, 2, 512, 16).astype("bfloat16"), normal(3, 2, 1, 16).astype("bfloat16")
+    cache[0, 0, :2, 0], at = (np.nan, -0.0), np.array([5, 0, 511], np.int32)
+    write = (
+        jax.jit(lambda *args: write_token(*args, Backend()), donate_argnums=0)
+        .lower(cache, token, at)
+        .compile()
+    )
+    assert write.memory_analysis().temp_size_in_bytes < cache.nbytes // 2
+    expected = cache.copy()
+    expected[np.arange(3), :, at] = token[:, :, 0]
+    assert np.asarray(write(jax.numpy.array(cache), token, at)).tobytes() == expected.tobytes()
+
+
+def test_the_mean_square_of_bfloat16_is_summed_in_float32_and_has_a_gradient():
+    a = normal(3, 4096).astype("bfloat16")
+    found, backward = jax.vjp(jax.vmap(mean_square), a)
+    np.testing.assert_allclose(found, np.square(np.float64(a)).mean(-1), rtol=1e-5)
+    np.testing.assert_array_equal(backward(np.full(3, 2048, np.float32))[0], a)
