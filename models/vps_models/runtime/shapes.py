@@ -31,12 +31,12 @@ def rows_for(model: LanguageModel, count: int) -> int:
 
 def token_budget(model: LanguageModel) -> int:
     """The tokens in one call by default: enough to keep the matmuls busy."""
-    return (8192 if model.accelerator else 384) * rows_for(model, 1)
+    return (8192 if model.accelerator else 768) * rows_for(model, 1)
 
 
 def read_rows(model: LanguageModel) -> int:
     """The places whose logits are computed at once."""
-    return 256 if model.accelerator else 32
+    return 256 if model.accelerator else 64
 
 
 def check_batch_size(batch_size: int | None) -> None:

@@ -14,6 +14,7 @@ from vps_models.scoring.requests import Request
 
 _ROW = 128  # attention costs the square of a row's length, and shorter rows pack less well
 _MOST_SHAPES = 6
+_FEW_ROWS = 8
 _TAIL_COST = 0.3  # what a token's own selection adds to its cost, roughly
 _GROUP_TOKENS, _GROUP_SLOTS = 288, 18
 
@@ -119,12 +120,15 @@ def plan(
     Args:
         batch_size: the most requests in a call. By default a call holds about `tokens` tokens.
         alone: each request has a row to itself, as a policy state with a row for each needs.
+        tokens: fixes the calls, as a fit's recipe needs. Without it or `batch_size`, a short run's calls share
+            its rows evenly, so that the last is not mostly padding.
     """
     check_batch_size(batch_size)
     indices = range(len(requests)) if indices is None else indices
     sizes = {i: (requests[i].size, requests[i].continued) for i in indices}
     if not sizes:
         return []
+    evenly = batch_size is None and tokens is None
     tokens, typical = tokens or tokens_that_fit(model), sum(r.size for r in requests) / len(requests)
 
     def rows(shape: Shape) -> int:
@@ -136,23 +140,33 @@ def plan(
             else min(batch_size, math.ceil(batch_size * typical / shape.length))
         )
 
-    price = tokens * (100 if model.accelerator else 10)  # compiling takes about as long as that many calls
+    price = 100 * tokens if model.accelerator else 3840  # compiling takes about as long as that many tokens
     shapes = [s._replace(rows=rows(s)) for s in _shapes(requests, not alone and batch_size != 1, price)]
-    groups = []
 
     def home(i: int) -> int:
         return max(
             n for n, shape in enumerate(shapes) if sizes[i][0] <= shape.length and sizes[i][1] <= shape.tail
         )
 
-    waiting = sorted(sizes, key=lambda i: (home(i), -sizes[i][0]))
-    for number, shape in enumerate(shapes):
-        batches = []
+    def batches_of(waiting: list[int], number: int, shape: Shape) -> tuple[list[list[int]], list[int]]:
+        """The batches of that shape, and who still waits."""
+        batches, waiting = [], list(waiting)
         while waiting and home(waiting[0]) == number:
             batches.append(_fill(waiting, sizes, shape, batch_size))
-        if len(batches) == 1:
-            used = len(seat([requests[i] for i in batches[0]], shape))
-            shape = shape._replace(rows=min(shape.rows, power_of_two(used)))
+        return batches, waiting
+
+    waiting, groups = sorted(sizes, key=lambda i: (home(i), -sizes[i][0])), []
+    for number, shape in enumerate(shapes):
+        batches, left = batches_of(waiting, number, shape)
+        if len(batches) == 1 or (batches and evenly):
+            used = (len(batches) - 1) * shape.rows + len(seat([requests[i] for i in batches[-1]], shape))
+            enough = math.ceil(used / len(batches))
+            if not evenly or enough > _FEW_ROWS:  # fewer shapes to compile
+                enough = power_of_two(enough)
+            if enough < shape.rows:
+                shape = shape._replace(rows=enough)
+                batches, left = batches_of(waiting, number, shape)
+        waiting = left
         groups += [Group(batch, shape._replace(rows=rows_for(model, shape.rows))) for batch in batches]
     return groups
 

@@ -1,0 +1,32 @@
+"""How many rows a call gets."""
+
+import pytest
+
+from vps_models.scoring.planning import plan
+from vps_models.scoring.requests import Request
+from vps_models.scoring.tunable import Tunable
+
+HALF_A_ROW = Request([1] * 48, [[2] * 5] * 4)
+
+
+def calls(groups):
+    return [(group.shape.rows, len(group.indices)) for group in groups]
+
+
+@pytest.mark.parametrize(
+    ("count", "expected"),
+    [(4, [(2, 4)]), (12, [(6, 12)]), (14, [(4, 8), (4, 6)]), (26, [(5, 10), (5, 10), (5, 6)])],
+)
+def test_a_short_run_shares_its_rows_among_its_calls(tiny, count, expected):
+    groups = plan(tiny, [HALF_A_ROW] * count, None)
+    assert calls(groups) == expected
+    assert sorted(i for group in groups for i in group.indices) == list(range(count))
+
+
+def test_a_batch_size_is_not_evened_out(tiny):
+    assert calls(plan(tiny, [HALF_A_ROW] * 14, 12)) == [(6, 12), (6, 2)]
+
+
+def test_a_fit_keeps_its_steps(tiny):
+    """They decide what is fitted, so a stored fit could not resume with others."""
+    assert calls(Tunable(tiny, None).steps([HALF_A_ROW] * 8, range(8), None)) == [(3, 6), (3, 2)]
