@@ -16,6 +16,7 @@ from vps_jax.kernels.gathers import may_be_split, pick, widen
 _FEW_SCORES = 4096  # below this, launching a CPU's extra steps costs more than they save
 _LONGEST_LIST = 8  # beyond this rank a merging network is too large to compile, and the compiler sorts
 _NARROW = 512
+_MANY_SCORES = 2**20  # fewer, as in decoding, gain nothing from stretches
 _LANES = 128  # of a TPU's registers
 _LAST_INDEX = 2**15 - 1  # that fits in a key
 
@@ -146,11 +147,12 @@ def _in_two_passes(scores: Array, rank: int) -> Array:
 def _best_keys(key: Callable[[Array, Array], Array], scores: Array, rank: int) -> list[Array]:
     """The `rank` largest of `key(scores, their indices)`, which may not be negative.
 
-    A merge costs as much for a list of one as for a full one. So the scores are cut into up to `rank` stretches,
+    A merge costs as much for a list of one as for a full one. So many scores are cut into up to `rank` stretches,
     which are first sorted against each other. The last overlaps its neighbour, to keep to whole registers.
     """
-    width = scores.shape[-1]
-    step = width if may_be_split(scores) else min(width, -(-width // (rank * _LANES)) * _LANES)
+    width = step = scores.shape[-1]
+    if scores.size >= _MANY_SCORES and not may_be_split(scores):
+        step = min(width, -(-width // (rank * _LANES)) * _LANES)
     lists: list[Entry] = []
     for start in range(0, width, step):
         first = min(start, width - step)

@@ -12,7 +12,7 @@ from flax import linen as nn
 import reference
 from test_layer import IN, OUT, B, Case, curvature_pairs, dense_params, normal
 from vps_jax import Tokens, VPSConfig, VPSLayer, init_state
-from vps_jax.kernels import gathers
+from vps_jax.kernels import gathers, ranking
 from vps_jax.kernels.backend import forms_for
 from vps_jax.kernels.ranking import largest
 from vps_models.decoder import attention_forms as attention
@@ -34,9 +34,7 @@ def awkward_scores(width, dtype):
 
 @pytest.mark.parametrize("platform", PLATFORMS)
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float32"])
-@pytest.mark.parametrize(
-    ("width", "rank"), [(5, 1), (5, 5), (300, 3), (1100, 8), (2048, 4), (640, 9), (2**15 + 32, 2)]
-)
+@pytest.mark.parametrize(("width", "rank"), [(5, 1), (5, 5), (300, 3), (2048, 4), (640, 9), (2**15 + 32, 2)])
 def test_ranking_equals_top_k(platform, dtype, width, rank):
     scores = awkward_scores(width, dtype)
     with forms_for(platform):
@@ -195,21 +193,28 @@ def test_cudnn_is_tried_before_it_is_trusted(monkeypatch, cudnn):
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
-def test_a_tpu_finds_winners_at_the_same_place_of_each_stretch_and_in_their_overlap(dtype):
-    """900 scores are ranked in stretches of 256, of which the last starts at 644."""
+@pytest.mark.parametrize("rank", [3, 4, 8])
+def test_a_tpu_ranks_in_stretches_as_in_one(monkeypatch, dtype, rank):
+    """For rank 4, 900 scores make stretches of 256, of which the last starts at 644 and overlaps the third."""
+    monkeypatch.setattr(ranking, "_MANY_SCORES", 0)
     winners = np.array([[7, 263, 519, 651], [651, 519, 263, 7], [700, 767, 768, 644], [899, 643, 0, 512]])
-    scores = np.clip(normal(0, 4, 900), -1, 1)
-    np.put_along_axis(scores, winners, np.array([9, -8, 7, 6]), -1)
+    placed = np.clip(normal(0, 4, 900), -1, 1)
+    np.put_along_axis(placed, winners, np.array([9, -8, 7, 6]), -1)
+    scores = np.concatenate([placed.astype(dtype), awkward_scores(900, dtype)])
     with forms_for("tpu"):
-        np.testing.assert_array_equal(largest(jnp.asarray(scores, dtype), 4)[0], winners)
+        indices, values = jax.jit(lambda scores: largest(scores, rank))(scores)
+    np.testing.assert_array_equal(indices, jax.lax.top_k(np.abs(np.float32(scores)), rank)[1])
+    np.testing.assert_array_equal(values, np.take_along_axis(np.float32(scores), np.asarray(indices), -1))
 
 
-@pytest.mark.parametrize(("shape", "cut"), [((2, 1), True), ((1, 2), False)])
-def test_a_tpu_cuts_no_stretches_from_scores_that_may_be_split(shape, cut):
+@pytest.mark.parametrize(
+    ("shape", "rows", "cut"), [((2, 1), 1024, True), ((2, 1), 64, False), ((1, 2), 1024, False)]
+)
+def test_a_tpu_cuts_stretches_only_from_many_scores_that_are_not_split(shape, rows, cut):
     mesh = jax.sharding.Mesh(np.reshape(jax.devices()[:2], shape), ("data", "model"))
-    scores = jax.device_put(
-        normal(0, 2, 1024).astype("bfloat16"), jax.NamedSharding(mesh, jax.P(None, "model"))
+    scores = jax.ShapeDtypeStruct(
+        (rows, 1024), "bfloat16", sharding=jax.NamedSharding(mesh, jax.P(None, "model"))
     )
     with forms_for("tpu"):
         text = jax.jit(largest, static_argnums=1).lower(scores, 4).as_text()
-    assert ("tensor<2x256xbf16>" in text) == cut
+    assert (f"tensor<{rows}x256xbf16>" in text) == cut
