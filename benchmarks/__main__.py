@@ -25,6 +25,7 @@ def main(
     only: Annotated[list[str] | None, Option(help="Run this part alone. Repeatable.")] = None,
     large: Annotated[bool, Option("--large", help="Use random weights of the 1.5B shape instead.")] = False,
     rounds: Annotated[int, Option(min=1, help="Timed turns of each side.")] = 3,
+    items: Annotated[int, Option(min=1, help="ARC questions to score against the harness.")] = 32,
 ) -> None:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
@@ -32,6 +33,7 @@ def main(
         tune_process()
         folder = workloads.write_random_1_5b(model, scratch / "large") if large else model
         loaded, questions = load_model(folder, dtype="float32"), load_questions("arc", arc)
+        scored = questions[: max(1, items // 4) if large else items]
         parts: dict[str, Callable[[], Iterable[Row]]] = {
             "start": lambda: own.start(folder, rounds),
             "overhead": lambda: own.overhead(loaded, questions, rounds),
@@ -40,9 +42,9 @@ def main(
             "bandwidth": lambda: own.bandwidth(loaded, rounds),
             "decode": lambda: rivals.decode(loaded, folder, rounds),
             "sweep": lambda: own.sweep(loaded, 1),
-            "cloze": lambda: rivals.cloze(loaded, folder, questions[: 8 if large else 32], 1),
+            "cloze": lambda: rivals.cloze(loaded, folder, scored, 1),
             "cloze-bfloat16": lambda: rivals.cloze(
-                load_model(folder, dtype="bfloat16"), folder, questions[: 8 if large else 32], rounds
+                load_model(folder, dtype="bfloat16"), folder, scored, rounds
             ),
             "scaling": lambda: own.scaling(folder, arc, scratch),
             "gsm8k": lambda: rivals.gsm8k(loaded, folder, load_questions("gsm8k", gsm8k)[:64]),

@@ -65,14 +65,14 @@ def cloze(model: LanguageModel, folder: Path, questions: Sequence[Question], rou
         harness.loglikelihood(requests, disable_tqdm=True)
 
     harness.loglikelihood(requests[:1], disable_tqdm=True)  # the first call reads the weights
-    tried = {size: seconds(partial(theirs, size)) for size in (1, 4, 8, 16, 32)}
+    tried = {size: seconds(partial(theirs, size)) for size in (1, 4, 8, 16, 32, 64)}
     best = min(tried, key=tried.__getitem__)
     runs = {
         "ours": partial(workloads.cloze, model, model.patch(), questions),
         "theirs": partial(theirs, best),
     }
     fast, slow = (timing.steady / len(questions) for timing in interleave(runs, rounds).values())
-    detail = f"{fast:.2f} against {slow:.2f} s an item; {len(questions)} items; its best batch size is {best}"
+    detail = f"{fast:.3f} against {slow:.3f} s an item; {len(questions)} items; its best batch size is {best}"
     yield Row(f"ARC cloze speed / lm-evaluation-harness, {model.dtype}", slow / fast, detail)
 
 
