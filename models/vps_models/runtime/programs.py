@@ -4,6 +4,7 @@ JAX keeps every program that it compiles, and on a CPU one config's programs tak
 limit, by default 65,530, the next compilation kills the process.
 """
 
+from functools import lru_cache
 from pathlib import Path
 
 import jax
@@ -11,10 +12,16 @@ import jax
 _MAPPINGS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
+@lru_cache(maxsize=1)
+def _mappings(programs: int) -> int:
+    """Listing them can take longer than a batch does, so it waits until the number of `programs` changes."""
+    return _MAPPINGS.read_bytes().count(b"\n")
+
+
 def make_room_to_compile() -> None:
     """Drops JAX's compiled programs once half the mappings are taken. Those still in use are compiled again."""
     try:
-        taken, limit = _MAPPINGS.read_bytes().count(b"\n"), int(_LIMIT.read_text())
+        taken, limit = _mappings(len(jax.devices()[0].client.live_executables())), int(_LIMIT.read_text())
     except OSError:  # another system
         return
     if taken > limit // 2:

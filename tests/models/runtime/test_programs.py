@@ -29,6 +29,8 @@ def limit(tmp_path, monkeypatch):
 
 def fill_and_drop(path):
     programs._LIMIT = limit = Path(path)
+    limit.write_text("1000000\n")
+    programs.make_room_to_compile()  # this count must not stand for the later ones
     functions = [jax.jit(lambda x, i=i: jax.numpy.sin(x) + i) for i in range(40)]
     first = [function(1.0) for function in functions]
     taken = mappings()
