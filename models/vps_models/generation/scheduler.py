@@ -18,6 +18,7 @@ from vps_models.runtime.shapes import bucket, power_of_two, rows_for, slots_for
 
 _BURST = 8  # steps that are queued on an accelerator between looks from the host
 _ADMITTED = 512  # prompt tokens in one call on an accelerator
+_SHORTEST_CACHE = 64  # a shorter one saves nothing that would repay its compilation
 
 
 class Job(NamedTuple):
@@ -67,8 +68,9 @@ class Scheduler:
 
     def __iter__(self) -> Iterator[Progress]:
         longest = max(max(self._padded(job), len(job.prompt) + job.limit) for job in self._jobs)
-        check_cache_fits(self._model, self._live.size, bucket(longest))
-        slots = steps.empty_slots(self._network.ends, len(self._seated), bucket(longest))
+        length = bucket(max(longest, _SHORTEST_CACHE))
+        check_cache_fits(self._model, self._live.size, length)
+        slots = steps.empty_slots(self._network.ends, len(self._seated), length)
         if self._points:
             slots = jax.tree.map(lambda a: jnp.stack([a] * len(self._live)), slots)
         stepper, seated, limit = None, None, max(job.limit for job in self._jobs)
