@@ -21,6 +21,7 @@ from vps_jax import VPSError
 
 Point = dict[str, jax.Array]
 _SHORTEST_ROUND, _LONGEST_ROUND = 16, 128  # steps
+_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
 
 
 class Problem(NamedTuple):
@@ -46,8 +47,7 @@ def descend(
     most = epochs * problem.steps_per_epoch
     rounds_per_epoch = math.ceil(problem.steps_per_epoch / _LONGEST_ROUND)
     length = max(_SHORTEST_ROUND, math.ceil(problem.steps_per_epoch / rounds_per_epoch))
-    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
-    blank = (problem.start, optimizer.init(problem.start))
+    blank = (problem.start, _ADAM.init(problem.start))
     state = (folder and folder.load_state(name)) or {
         "step": 0,
         "plateau": False,
@@ -60,12 +60,11 @@ def descend(
     with progress_bar(f"fitting {name} (it may stop sooner)", most, state["step"]) as show:
         while (step := state["step"]) < most and not state["plateau"]:
             gradient = problem.gradient(point, step)
-            finite(sum(float(leaf.sum()) for leaf in gradient.values()))
-            direction, moments = optimizer.update(gradient, moments)
+            finite(sum(float(np.asarray(leaf).sum()) for leaf in gradient.values()))
             finished = step // length
             first, last = finished * length, min(most, (finished + 1) * length)
             share = (last - step) / (last - first) / math.sqrt(finished + 1)
-            point = {key: point[key] - learning_rate * share * direction[key] for key in point}
+            point, moments = _step(point, moments, gradient, learning_rate * share)
             state |= {"step": (step := step + 1), "current": listed((point, moments))}
             if step == last:
                 losses = problem.validate(point)
@@ -87,6 +86,12 @@ def descend(
         "checks": state["checks"],
     }
     return restored(state["best"], problem.start), account
+
+
+@jax.jit
+def _step(point: Point, moments: Any, gradient: Point, rate: float) -> tuple[Point, Any]:
+    direction, moments = _ADAM.update(gradient, moments)
+    return jax.tree.map(lambda value, change: value - rate * change, point, direction), moments
 
 
 def _beyond_noise(changes: np.ndarray) -> bool:
