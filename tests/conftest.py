@@ -18,6 +18,8 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(
 )
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_PLATFORMS"] = "cpu"
+# Each core has a worker already. Idle threads of NumPy and PyTorch spin, and slow both tenfold where they take turns.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["HF_HUB_OFFLINE"] = os.environ["HF_DATASETS_OFFLINE"] = "1"
 
 import pytest
@@ -35,10 +37,18 @@ if not importlib.util.find_spec("torch"):  # these compare with transformers or 
 
 # Tracing makes millions of objects that stay, which the collector would otherwise walk again and again.
 gc.set_threshold(50_000, 20, 100)
+# Python keeps its frames in 16 kB chunks, and maps and unmaps one whenever a call crosses into it, as tracing does all
+# the time. A frame of half a megabyte gets a whole one, whose other half holds all the calls of a test or fixture.
+_under_every_test = pytest.CallInfo.from_call.__func__
+_under_every_test.__code__ = _under_every_test.__code__.replace(co_stacksize=2**16)
 
 
 def pytest_collection_finish():
     gc.freeze()  # what has been imported is never garbage
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest and Python would walk all that JAX has kept six times before they end
 
 
 @pytest.fixture(scope="session", autouse=True)

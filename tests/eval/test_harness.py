@@ -4,6 +4,7 @@ import json
 import runpy
 from functools import partialmethod
 from operator import attrgetter
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -78,7 +79,8 @@ def choice_scores(samples):
 
 def evaluate(lm, tasks, **options):
     manager = TaskManager(include_path=str(tasks), include_defaults=False)
-    results = simple_evaluate(lm, tasks=["local_arc"], task_manager=manager, bootstrap_iters=0, **options)
+    with mock.patch("lm_eval.evaluator.add_env_info"):  # which runs pip, only to list its packages
+        results = simple_evaluate(lm, tasks=["local_arc"], task_manager=manager, bootstrap_iters=0, **options)
     return choice_scores(results["samples"]["local_arc"])
 
 
