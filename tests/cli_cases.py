@@ -11,7 +11,7 @@ WORDS = "water light heat the best answer morning system step user many there".s
 
 
 def write_arc(path, count=12, seed=0, relabel=0):
-    """Questions of one length bucket, with 3, 4 or 5 choices."""
+    """Questions with 3, 4 or 5 choices. Ten or more at a batch size of 4 have one shape, and so share programs."""
     generator, lines = random.Random(seed), []
     for i in range(count):
         texts = generator.sample(WORDS, 3 + i % 3)
@@ -27,6 +27,12 @@ def write_gsm8k(path, count=3, offset=0):
         for i in range(count)
     ]
     return write_lines(path, lines)
+
+
+def made_small(source, folder):
+    """An example's code on the model in `folder`, and on as many of the demo's questions as share one shape."""
+    source = source.replace('"openai-community/gpt2"', repr(str(folder)))
+    return source.replace('data="demo"', 'data="demo", limit=4')
 
 
 def task_for(model, name, questions, controls=False, **flags):

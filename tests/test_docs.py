@@ -9,7 +9,7 @@ import typer
 import vps_eval
 import vps_jax
 import vps_models
-from cli_cases import write_arc
+from cli_cases import made_small, write_arc
 from vps_eval.cli import app
 from vps_eval.settings.values import Settings
 
@@ -32,10 +32,7 @@ def test_the_python_examples_run(page, tiny_folder, tmp_path, monkeypatch):
         quiz.active.append(row)
     quiz.save(tmp_path / "quiz.xlsx")
     monkeypatch.chdir(tmp_path)
-    source = "\n".join(blocks(page, "python")).replace(
-        'load_model("demo")', f"load_model({str(tiny_folder)!r})"
-    )
-    source = source.replace('"openai-community/gpt2"', repr(str(tiny_folder)))
+    source = made_small("\n".join(blocks(page, "python")), tiny_folder)
     exec(compile(source, page.name, "exec"), {"__name__": __name__})
 
 

@@ -1,11 +1,14 @@
 """The notebooks keep GPT-2's outputs, which notebooks/refresh.py renews. Here they run on a tiny model."""
 
+import gc
 import re
 import runpy
 from pathlib import Path
 
 import nbformat
 import pytest
+
+from cli_cases import made_small
 
 FOLDER = Path(__file__).parent.parent / "notebooks"
 SHOWN = {
@@ -33,9 +36,9 @@ def kinds_of_output(notebook):
 def test_a_notebook_runs_and_shows_the_kinds_of_output_that_it_keeps(name, tiny_folder):
     notebook = read(name)
     for cell in code_cells(notebook):
-        cell.source = cell.source.replace(
-            'load_model("openai-community/gpt2")', f"load_model({str(tiny_folder)!r})"
-        )
+        cell.source = made_small(cell.source, tiny_folder)
+    first = code_cells(notebook)[0]
+    first.source = f"__import__('gc').set_threshold{gc.get_threshold()}\n{first.source}"  # as in conftest.py
     runpy.run_path(str(FOLDER / "refresh.py"))["execute"](notebook)
     assert kinds_of_output(notebook) == kinds_of_output(read(name))
 
