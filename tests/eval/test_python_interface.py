@@ -47,11 +47,11 @@ def test_a_function_gives_what_its_command_does_and_keeps_nothing(
     monkeypatch.chdir(tmp_path)
     settings = dict(jax.config.values)
     result = vps_eval.evaluate(
-        "arc", tiny, config=LIGHT, set={"gamma": np.float32(0.25)}, limit=np.int64(8), **arc
+        "arc", tiny, config=LIGHT, set={"gamma": np.float32(0.25)}, limit=np.int64(10), **arc
     )
     assert [path.name for path in tmp_path.iterdir()] == ["arc.jsonl"] and result.path is None
     assert jax.config.values == settings
-    flags = ["--data", arc["data"], "--batch-size", 4, "--limit", 8, "--set", "targets=up_proj,down_proj"]
+    flags = ["--data", arc["data"], "--batch-size", 4, "--limit", 10, "--set", "targets=up_proj,down_proj"]
     status, _, err = vps("eval", "arc", "--model", tiny_folder, *flags, "--set", "gamma=0.25", "--out", "run")
     assert status == 0 and "Question s0q0: Which of the" in err
     stored = vps_eval.load_run("run")
@@ -102,9 +102,9 @@ def test_a_sweep_and_a_calibration_give_their_config(tiny, arc, tmp_path):
 
 def test_a_configs_options_are_defaults_in_python_too(tiny_folder, arc, tmp_path):
     (config := tmp_path / "mine.toml").write_text(
-        f'targets = ["up_proj", "down_proj"]\n[options]\nmodel = {json.dumps(str(tiny_folder))}\nlimit = 2\npool = 4'
+        f'targets = ["up_proj", "down_proj"]\n[options]\nmodel = {json.dumps(str(tiny_folder))}\nlimit = 2\npool = 10'
     )
-    assert vps_eval.evaluate("arc", config=config, limit=8, **arc).summary["items"] == 4
+    assert vps_eval.evaluate("arc", config=config, limit=11, **arc).summary["items"] == 10
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_a_hub_dataset_gives_both_of_its_splits(tiny, tmp_path, monkeypatch):
 
     def local(task, data, *, split, subset, **_):
         asked.append((data, subset, split))
-        return load(task, write_arc(tmp_path / "q.jsonl", 4, seed=len(asked)))
+        return load(task, write_arc(tmp_path / "q.jsonl", seed=len(asked)))
 
     monkeypatch.setattr(sources, "read_questions", local)
     result = vps_eval.sweep(
@@ -156,7 +156,7 @@ def test_a_hub_dataset_gives_both_of_its_splits(tiny, tmp_path, monkeypatch):
 
 
 def test_compare_pairs_arms_on_common_items_whatever_their_ids(vps, tiny, arc, tmp_path):
-    a = vps_eval.evaluate("arc", tiny, config=LIGHT, limit=8, out=tmp_path / "a", **arc)
+    a = vps_eval.evaluate("arc", tiny, config=LIGHT, limit=11, out=tmp_path / "a", **arc)
     lines = [json.loads(line) for line in arc["data"].read_text().splitlines()]
     write_lines(arc["data"], [line | {"id": f"s0q{i}"} for i, line in enumerate(reversed(lines[2:]))])
     b = vps_eval.evaluate("arc", tiny, {"big": LIGHT.replace(gain=3)}, out=tmp_path / "b", **arc)
@@ -168,7 +168,7 @@ def test_compare_pairs_arms_on_common_items_whatever_their_ids(vps, tiny, arc, t
     )
     changes = [theirs[text] - ours[text] for text in ours.keys() & theirs.keys()]
     assert (rows["B:big"]["up"], rows["B:big"]["down"]) == (changes.count(1), changes.count(-1))
-    assert (rows["B:big"]["versus"], rows["B:big"]["n"]) == ("A:vps", 6)
+    assert (rows["B:big"]["versus"], rows["B:big"]["n"]) == ("A:vps", 9)
     assert rows["B:baseline"]["kl"] < 1e-6 < rows["B:big"]["kl"]
     differences = {d["key"]: (d["a"], d["b"]) for d in result.summary["compared"]["differences"]}
     assert differences.keys() == {"arms.vps / big.gain", "data.items", "data.fingerprint"}

@@ -124,22 +124,20 @@ def test_whatever_changes_a_result_changes_its_identity(tiny, task, tmp_path):
 
 @pytest.mark.parametrize(("name", "seed"), [("arc", 0), ("arc", 1), ("gsm8k", 0)])
 def test_no_item_that_chose_or_fitted_an_arm_counts_toward_its_verdict(tiny, tmp_path, name, seed):
-    write, flags = (write_arc, {"batch_size": 4}) if name == "arc" else (write_gsm8k, {})
-    lines = [json.loads(line) for line in write(tmp_path / "all.jsonl", 18).read_text().splitlines()]
+    write, n, flags = (write_arc, 12, {"batch_size": 4}) if name == "arc" else (write_gsm8k, 6, {})
+    lines = [json.loads(line) for line in write(tmp_path / "all.jsonl", 3 * n).read_text().splitlines()]
     random.Random(seed).shuffle(lines)
     lines = [line | {"id": f"q{i}"} for i, line in enumerate(lines)]
-    first, second = (write_lines(tmp_path / f"{i}.jsonl", lines[i : i + 6]) for i in (0, 6))
+    first, second = (write_lines(tmp_path / f"{i}.jsonl", lines[i : i + n]) for i in (0, n))
     if name == "arc":  # a new wrong choice does not make a new item
         choices = lines[0]["question"]["choices"]
         next(choice for choice in choices if choice["label"] != lines[0]["answerKey"])["text"] = "sand"
-    everything, asked = (
-        write_lines(tmp_path / "all.jsonl", lines),
-        flags | ({} if flags else {"max_new_tokens": 6}),
-    )
+    everything = write_lines(tmp_path / "all.jsonl", lines)
+    asked = flags or {"batch_size": 4, "raw": True, "max_new_tokens": 6}
     swept = vps_eval.sweep(
         name, tiny, {"tau": [1, 2]}, config=LIGHT, data=first, report_data=everything, **asked
     )
-    assert swept.summary["left_out"] == [f"q{i}" for i in range(6)] and swept.summary["items"] == 12
+    assert swept.summary["left_out"] == [f"q{i}" for i in range(n)] and swept.summary["items"] == 2 * n
     fitted = vps_eval.calibrate(
         name, tiny, config=swept, data=second, epochs=1, out=tmp_path / "fit", **flags
     )
@@ -148,14 +146,15 @@ def test_no_item_that_chose_or_fitted_an_arm_counts_toward_its_verdict(tiny, tmp
         "arms"
     ]
     for arm, entry in found.items():
-        unseen = {"swept": 12, "fitted": 6}.get(arm.partition("/")[0], 18)
+        unseen = {"swept": 2 * n, "fitted": n}.get(arm.partition("/")[0], 3 * n)
         assert entry["n"] == unseen >= max([test["n"] for test in entry["versus"].values()], default=0), arm
     seen = vps_eval.evaluate(name, tiny, config=swept, data=first, **asked).summary["arms"]["vps"]
-    assert seen["seen"] and "chosen on 6 of these 6" in seen["notes"][0]
+    assert seen["seen"] and f"chosen on {n} of these {n}" in seen["notes"][0]
 
 
 def test_what_shaped_an_arm_is_remembered_through_examples_and_files(tiny, tmp_path):
-    parts = [write_arc(tmp_path / f"{seed}.jsonl", 4, seed) for seed in range(5)]
+    sizes = [4, 12, 12, 12, 12]
+    parts = [write_arc(tmp_path / f"{seed}.jsonl", size, seed) for seed, size in enumerate(sizes)]
     shots, chose, first, second, unseen = parts
     (everything := tmp_path / "all.jsonl").write_text("".join(part.read_text() for part in parts))
     how = {"data": chose, "report_data": unseen, "shots": 4, "shots_data": shots}
@@ -165,4 +164,4 @@ def test_what_shaped_an_arm_is_remembered_through_examples_and_files(tiny, tmp_p
         vps_eval.calibrate("arc", tiny, config=config, data=data, epochs=1, batch_size=4, out=out)
         config = out / "calibration.toml"
     found = vps_eval.evaluate("arc", tiny, config=config, data=everything, batch_size=4).summary
-    assert found["left_out"] == [f"s{seed}q{i}" for seed in range(4) for i in range(4)]
+    assert found["left_out"] == [f"s{seed}q{i}" for seed in range(4) for i in range(sizes[seed])]

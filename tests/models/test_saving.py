@@ -88,13 +88,13 @@ def saved(request, tmp_path_factory):
     """A scaled model, its scores, and its folder."""
     place = tmp_path_factory.mktemp("saved")
     model = load_model(SOURCES[request.param](place / "source")).scaled(SCALES)
-    return model, score(model, ITEMS[:2]), save(model, place / "out")
+    return model, score(model, ITEMS), save(model, place / "out")
 
 
 def test_load_model_gives_the_same_model(saved):
     model, scores, folder = saved
     again = load_model(folder)
-    assert_same_scores(score(again, ITEMS[:2]), scores)
+    assert_same_scores(score(again, ITEMS), scores)
     frequencies = model.architecture.rope_frequencies
     assert replace(again.architecture, rope_frequencies=frequencies) == model.architecture
     assert again.checkpoint.fingerprint != model.checkpoint.fingerprint
@@ -114,7 +114,7 @@ def test_transformers_gives_the_same_model(saved):
     model, scores, folder = saved
     theirs, report = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
     assert theirs.dtype == torch.float32 and not any(report.values())
-    assert_same_scores([oracle.score(theirs, make_request(model, *item)) for item in ITEMS[:2]], scores)
+    assert_same_scores([oracle.score(theirs, make_request(model, *item)) for item in ITEMS], scores)
     assert theirs.generation_config.eos_token_id == list(model.tokenizer.stop_ids)
     tokenizer = AutoTokenizer.from_pretrained(folder)
     assert [tokenizer.encode(text) for text in TEXTS] == [model.tokenizer.encode(text) for text in TEXTS]
@@ -147,7 +147,7 @@ def test_shards(tiny, tmp_path, monkeypatch):
     assert all(sum(tensor.nbytes for tensor in shard.values()) <= 60_000 for shard in shards[1:])
     assert load_model(parts).checkpoint.fingerprint == load_model(whole).checkpoint.fingerprint
     assert len({file.stat().st_mode for file in parts.iterdir()}) == 1
-    assert gap(score(load_model(parts), ITEMS[:2]), score(tiny, ITEMS[:2])) > 0.5
+    assert gap(score(load_model(parts), ITEMS), score(tiny, ITEMS)) > 0.5
 
 
 def test_a_folders_settings_are_kept_unless_they_describe_the_source(tmp_path):

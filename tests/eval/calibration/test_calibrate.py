@@ -198,7 +198,7 @@ def test_a_fitted_text_is_known_again_wherever_it_is_cut(tiny, text_fit, tmp_pat
         digests = " ".join(question.digest for question in read_run(fit.path).questions)
         text = re.sub(r'fitted_on = """.*?"""', f'fitted_on = "{digests}"', config.read_text(), flags=re.S)
         (config := tmp_path / "old.toml").write_text(text)
-    test = partial(vps_eval.evaluate, "text", tiny, data=folder / "a.txt", config=config)
+    test = partial(vps_eval.evaluate, "text", tiny, data=folder / "a.txt", config=config, batch_size=1)
     assert test(limit=4).summary["left_out"] == ["passage-1", "passage-2", "passage-3"]
     assert test(window=100, limit=20).summary["left_out"] == [f"passage-{n}" for n in range(1, 17)]
     inside = test(window=100, limit=9).summary

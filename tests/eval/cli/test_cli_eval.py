@@ -90,7 +90,7 @@ def test_the_filter_takes_the_least_margins_of_a_seeded_pool(vps, arc, tmp_path)
 
 @pytest.mark.parametrize("mode", ["self", "gold"])
 def test_only_gold_refinement_reads_the_labels_and_it_says_so(vps, arc, tmp_path, mode):
-    options = ["--refine", mode, "--set", "lbfgs_scale=0.5"]
+    options = ["--refine", mode, "--set", "lbfgs_scale=0.5", "--set", "targets=q_proj,k_proj,down_proj"]
     printed = succeeded(vps("eval", *arc, "--out", tmp_path / "a", *options))
     write_arc(tmp_path / "arc.jsonl", relabel=1)
     succeeded(vps("eval", *arc, "--out", tmp_path / "b", *options))
@@ -176,6 +176,7 @@ def test_label_free_generation_ignores_the_labels(vps, gsm8k, tmp_path):
         "lbfgs_scale=0.5",
         "--max-new-tokens",
         24,
+        "--raw",
     ]
     succeeded(vps("eval", *gsm8k, "--out", tmp_path / "a", *options))
     write_gsm8k(tmp_path / "g.jsonl", offset=5)
@@ -237,7 +238,7 @@ def test_the_literal_batch_reading_is_flagged(vps, arc, tmp_path):
 
 
 def test_refined_replies_get_likelihoods_under_their_last_state(vps, gsm8k, tmp_path):
-    options = ["--controls", "--limit", 1, "--set", "targets=up_proj", "--set", "samples=0"]
+    options = ["--controls", "--raw", "--limit", 1, "--set", "targets=up_proj", "--set", "samples=0"]
     assert "samples is 0" in refused(
         vps("eval", *gsm8k, "--out", tmp_path / "a", *options, "--refine", "self")
     )

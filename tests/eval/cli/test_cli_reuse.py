@@ -10,9 +10,9 @@ LIGHT = ["--set", "targets=up_proj,down_proj"]
 
 @pytest.fixture
 def arc(vps, tiny_folder, tmp_path):
-    """The flags of a finished run on the first 8 of 12 items, which is in `runs`."""
+    """The flags of a finished run on the first 10 of 12 items, which is in `runs`."""
     flags = ["--model", tiny_folder, *LIGHT, "--data", write_arc(tmp_path / "arc.jsonl"), "--batch-size", 4]
-    succeeded(vps("eval", "arc", *flags, "--limit", 8, "--out", tmp_path / "runs" / "first"))
+    succeeded(vps("eval", "arc", *flags, "--limit", 10, "--out", tmp_path / "runs" / "first"))
     mark(tmp_path / "runs" / "first")
     return flags
 
@@ -20,12 +20,12 @@ def arc(vps, tiny_folder, tmp_path):
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        (["eval", "--controls"], {"baseline": 8, "vps": 8}),
+        (["eval", "--controls"], {"baseline": 10, "vps": 10}),
         (["eval", "--limit", 4, "--seed", 5], {"baseline": 4, "vps": 4}),
-        (["eval", "--set", "tau=2"], {"baseline": 8}),
-        (["ablate", "--set", "tau=2", "--grid", "tau=0.8"], {"baseline": 8, "tau=0.8": 8}),
-        (["sweep", "--grid", "tau=0.8,2"], {"baseline": 8, "tau=0.8": 8}),
-        (["calibrate", "--epochs", 1], {"baseline": 8}),
+        (["eval", "--set", "tau=2"], {"baseline": 10}),
+        (["ablate", "--set", "tau=2", "--grid", "tau=0.8"], {"baseline": 10, "tau=0.8": 10}),
+        (["sweep", "--grid", "tau=0.8,2"], {"baseline": 10, "tau=0.8": 10}),
+        (["calibrate", "--epochs", 1], {"baseline": 10}),
     ],
 )
 def test_arms_are_matched_by_their_settings(vps, arc, tmp_path, command, expected):
@@ -39,7 +39,7 @@ def test_arms_are_matched_by_their_settings(vps, arc, tmp_path, command, expecte
 def test_the_result_is_that_of_a_run_from_nothing(vps, arc, tmp_path):
     alone = succeeded(vps("eval", "arc", *arc, "--out", tmp_path / "alone"))
     status, out, err = vps("eval", "arc", *arc, "--out", tmp_path / "new", "--reuse", tmp_path / "runs/first")
-    assert (status, out) == (0, alone) and "reused 16 records" in err
+    assert (status, out) == (0, alone) and "reused 20 records" in err
 
 
 @pytest.mark.parametrize("other", ["model", "style", "labels"])

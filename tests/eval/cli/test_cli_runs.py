@@ -122,7 +122,7 @@ def test_calibration_learns_and_its_file_is_tied_to_model_and_items(vps, command
     again = {record["id"]: record["logprobs"] for record in records(tmp_path / "seen", "vps")}
     for record in records(out, "vps"):
         np.testing.assert_allclose(again[record["id"]], record["logprobs"], atol=1e-3)
-    fresh = ["--data", write_arc(tmp_path / "new.jsonl", 3, seed=5), "--out", tmp_path / "new"]
+    fresh = ["--data", write_arc(tmp_path / "new.jsonl", seed=5), "--out", tmp_path / "new"]
     assert "were fitted on" not in " ".join(succeeded(vps(*use, *fresh)).split())
     assert summary(tmp_path / "new")["arms"]["length_temperature"]["role"] == "control"
     assert "does not apply" in vps(*use, *fresh, "--out", tmp_path / "letter", "--style", "letter")[2]

@@ -115,12 +115,12 @@ def test_ctrl_c_says_that_the_same_command_resumes(vps, arc, tmp_path, monkeypat
 
 def test_the_advice_on_a_larger_limit_extends_the_run(vps, arc, tmp_path):
     old, new = tmp_path / "my run", tmp_path / "new"
-    succeeded(vps(*arc, "--limit", 4, "--out", old))
-    line = refused(vps(*arc, "--limit", 8, "--out", old))
-    assert "on 4 items, and this command has 8; to extend it, give a new --out" in line
+    succeeded(vps(*arc, "--limit", 10, "--out", old))
+    line = refused(vps(*arc, "--limit", 12, "--out", old))
+    assert "on 10 items, and this command has 12; to extend it, give a new --out" in line
     advice = shlex.split(line.partition(" and add ")[2].partition(", which")[0])
-    status, _, err = vps(*arc, "--limit", 8, "--out", new, *advice)
-    assert status == 0 and "reused 8 records" in err and len(records(new)) == 16
+    status, _, err = vps(*arc, "--limit", 12, "--out", new, *advice)
+    assert status == 0 and "reused 20 records" in err and len(records(new)) == 24
 
 
 def test_verbose_may_come_from_a_config(vps, arc, tmp_path, monkeypatch):
@@ -128,6 +128,6 @@ def test_verbose_may_come_from_a_config(vps, arc, tmp_path, monkeypatch):
     monkeypatch.setattr("vps_eval.cli.experiments.print_summary", lambda _, verbose: seen.append(verbose))
     (config := tmp_path / "loud.toml").write_text("[options]\nverbose = true")
     for more in ([], ["--verbose"], ["--config", config]):
-        status, _, err = vps(*arc, "--limit", 4, "--out", tmp_path / "run", *more)
+        status, _, err = vps(*arc, "--out", tmp_path / "run", *more)
         assert status == 0 and "warning" not in err
     assert seen == [False, True, True]

@@ -26,12 +26,12 @@ def bottom(input_scores, output_scores, rank):
 
 @pytest.fixture
 def arc(tmp_path):
-    return {"data": write_arc(tmp_path / "arc.jsonl", 8), "batch_size": 4}
+    return {"data": write_arc(tmp_path / "arc.jsonl"), "batch_size": 4}
 
 
 @pytest.fixture
 def flags(arc, tiny_folder, tmp_path, monkeypatch):
-    """In a folder that holds `my_ideas.py`."""
+    """In a folder that holds `my_ideas.py`. One layer is patched, as a user's builder is compiled in every run."""
     (tmp_path / "my_ideas.py").write_text(MODULE)
     monkeypatch.chdir(tmp_path)
     yield [
@@ -43,7 +43,7 @@ def flags(arc, tiny_folder, tmp_path, monkeypatch):
         "--batch-size",
         4,
         "--set",
-        "targets=up_proj,down_proj",
+        "targets=up_proj",
     ]
     sys.modules.pop("my_ideas", None)
 
@@ -58,7 +58,7 @@ def test_a_changed_value_is_never_served_from_a_folder_or_from_jaxs_cache(tiny, 
     first = vps_eval.evaluate("arc", tiny, config=mine, out=tmp_path / "a", **arc)
     mark(first.path)
     vps_eval.evaluate("arc", tiny, config=mine, out=tmp_path / "same", reuse=first.path, **arc)
-    assert copied(tmp_path / "same") == {"baseline": 8, "vps": 8}
+    assert copied(tmp_path / "same") == {"baseline": 12, "vps": 12}
     strength = 0.75
     with pytest.raises(VPSError, match="the policy of arm 'vps' has changed"):
         vps_eval.evaluate("arc", tiny, config=mine, out=first.path, **arc)
@@ -66,7 +66,7 @@ def test_a_changed_value_is_never_served_from_a_folder_or_from_jaxs_cache(tiny, 
     second = vps_eval.evaluate(
         "arc", tiny, {"vps": mine, "fixed": fixed}, out=tmp_path / "b", reuse=first.path, **arc
     )
-    assert copied(second.path) == {"baseline": 8}
+    assert copied(second.path) == {"baseline": 12}
     np.testing.assert_allclose(logprobs(second, "vps"), logprobs(second, "fixed"), atol=1e-3)
     assert np.abs(logprobs(second, "vps") - logprobs(first, "vps")).max() > 0.01
 
@@ -161,4 +161,4 @@ def test_a_refusal_from_inside_a_running_program_is_a_vps_error(tiny, arc):
         return indices, indices
 
     with pytest.raises(VPSError, match=r"^these scores will not do; give others$"):
-        vps_eval.evaluate("arc", tiny, config=LIGHT.replace(builder=builder), **arc)
+        vps_eval.evaluate("arc", tiny, config=VPSConfig(builder=builder, targets="up_proj"), **arc)

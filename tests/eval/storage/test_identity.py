@@ -20,7 +20,7 @@ LIGHT = VPSConfig(targets=("up_proj", "down_proj"))
 
 @pytest.fixture
 def run(tiny, tmp_path):
-    data = write_arc(tmp_path / "arc.jsonl", 8)
+    data = write_arc(tmp_path / "arc.jsonl")
 
     def run(out, model=tiny, arms=None, **more):
         arms = arms or {"vps": LIGHT, "scaled": tiny.scaled({"layers_0/mlp/up_proj": 2})}
@@ -54,7 +54,7 @@ def test_the_digest_follows_the_code_and_not_its_comments(tmp_path, monkeypatch,
     ] == [part]
 
 
-@pytest.mark.parametrize(("part", "kept"), [("method", {"baseline": 8, "scaled": 8}), ("model", {})])
+@pytest.mark.parametrize(("part", "kept"), [("method", {"baseline": 12, "scaled": 12}), ("model", {})])
 def test_edited_code_resumes_nothing_and_reuses_only_what_it_cannot_change(
     run, tmp_path, monkeypatch, part, kept
 ):
@@ -79,7 +79,7 @@ def test_another_releases_run_resumes_says_so_and_is_not_reused(run, tiny, tmp_p
         run("old", tiny.scaled({"layers_0/mlp/up_proj": 2}), {"vps": LIGHT})
     with pytest.warns(UserWarning, match="only a sample"), pytest.warns(UserWarning, match="another release"):
         run("old", arms={"vps": LIGHT})
-    assert copied(old) == {"baseline": 3, "vps": 3} and len(records(old)) == 16
+    assert copied(old) == {"baseline": 3, "vps": 3} and len(records(old)) == 24
     assert "mix versions" in summary(old)["warnings"][-1]
     assert json.loads((old / "run.json").read_text())["identity"]["model"]["fingerprint"] == tiny.fingerprint
     with pytest.warns(UserWarning, match="nothing is copied"):
@@ -128,7 +128,9 @@ def test_edited_vps_reuses_nothing_of_a_model_that_may_have_been_patched_elsewhe
     mark(run("old", arms={"outside": Outside()}).path)
     as_if(monkeypatch, runner.CODE._replace(method="edited"))
     with pytest.warns(UserWarning, match="copied from there"):
-        assert copied(run("new", arms={"outside": Outside()}, reuse=tmp_path / "old").path) == {"baseline": 8}
+        assert copied(run("new", arms={"outside": Outside()}, reuse=tmp_path / "old").path) == {
+            "baseline": 12
+        }
 
 
 def test_no_think_is_part_of_an_arm_that_alone_can_think(tiny, tmp_path):
