@@ -15,6 +15,7 @@ from vps_jax.linen import product
 from vps_jax.perturbation import Result, perturb
 from vps_jax.policy import PolicyState
 from vps_jax.selection import Site
+from vps_jax.sharding import per_token
 from vps_jax.tokens import Tokens
 
 
@@ -65,5 +66,9 @@ class VPSLayer:
         own, config = nn.meta.unbox(params.get("params", params)), self.config
         kernel, bias = own["kernel"], own["bias"] if self.dense.use_bias else None
         drawn: Any = random_features(config.seed, "", kernel.shape, config.max_rank)
-        site = Site(kernel, bias, state, random_features=drawn)
-        return perturb(x, (product(self.dense, x, kernel, bias),), (site,), config, tokens, explain=True)[0]
+
+        def compute(x: Array, site: Site, config: VPSConfig, tokens: Tokens) -> Result:
+            h = product(self.dense, x, site.kernel, site.bias)
+            return perturb(x, (h,), (site,), config, tokens, explain=True)[0]
+
+        return per_token(compute, x, Site(kernel, bias, state, random_features=drawn), config, tokens)

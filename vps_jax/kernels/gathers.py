@@ -36,7 +36,7 @@ def may_be_split(a: Array) -> bool:
 def take(a: Array, *indices: Array | None) -> Array:
     """`a[indices]` in float32 or better, for indices known to be in range. None takes all of an axis."""
     where = tuple(slice(None) if index is None else index for index in indices)
-    return widen(a.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False))
+    return widen(jnp.asarray(a).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
 def exact_product(a: Array, b: Array) -> Array:

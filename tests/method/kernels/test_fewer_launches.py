@@ -138,3 +138,16 @@ def test_only_few_rows_are_gathered_and_only_where_the_compiler_chooses(platform
     a = jax.device_put(normal(0, tokens, 64), jax.NamedSharding(mesh, jax.P(None, "model")))
     with forms_for(platform):
         assert jax.jit(whole_rows)(a).is_fully_replicated == gathered
+
+
+def test_a_bare_layer_runs_on_an_explicit_mesh():
+    layer, params, x = (
+        VPSLayer(nn.Dense(8)),
+        {"kernel": normal(0, 6, 8), "bias": normal(1, 8)},
+        normal(2, 2, 3, 6),
+    )
+    expected, _ = layer(params, x, init_state())
+    with jax.set_mesh(jax.make_mesh((2,), ("data",), axis_types=(jax.sharding.AxisType.Explicit,))):
+        found, _ = jax.jit(layer)(params, jax.device_put(x, jax.P("data")), init_state())
+    assert found.sharding.spec[0] == "data"
+    np.testing.assert_allclose(found, expected, atol=1e-5)
