@@ -207,6 +207,14 @@ def test_a_tpu_ranks_in_stretches_as_in_one(monkeypatch, dtype, rank):
     np.testing.assert_array_equal(values, np.take_along_axis(np.float32(scores), np.asarray(indices), -1))
 
 
+def test_scores_narrower_than_a_register_make_one_stretch(monkeypatch):
+    monkeypatch.setattr(ranking, "_MANY_SCORES", 0)
+    scores = awkward_scores(100, "bfloat16")
+    with forms_for("tpu"):
+        indices, _ = jax.jit(lambda scores: largest(scores, 2))(scores)
+    np.testing.assert_array_equal(indices, jax.lax.top_k(np.abs(np.float32(scores)), 2)[1])
+
+
 @pytest.mark.parametrize(
     ("shape", "rows", "cut"), [((2, 1), 1024, True), ((2, 1), 64, False), ((1, 2), 1024, False)]
 )

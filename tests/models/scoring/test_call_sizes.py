@@ -7,6 +7,7 @@ from vps_models.scoring.requests import Request
 from vps_models.scoring.tunable import Tunable
 
 HALF_A_ROW = Request([1] * 48, [[2] * 5] * 4)
+MEDIUM, LONG = (Request([1] * size, [[2]]) for size in (160, 512))
 
 
 def calls(groups):
@@ -27,6 +28,20 @@ def test_a_batch_size_is_not_evened_out(tiny):
     assert calls(plan(tiny, [HALF_A_ROW] * 14, 12)) == [(6, 12), (6, 2)]
 
 
-def test_a_fit_keeps_its_steps(tiny):
+def test_many_rows_and_those_of_a_batch_size_round_up_to_few_shapes(tiny):
+    assert calls(plan(tiny, [Request([1] * 16, [[2]])] * 9, None, alone=True)) == [(16, 9)]
+    assert calls(plan(tiny, [HALF_A_ROW] * 6, 12)) == [(4, 6)]
+
+
+@pytest.mark.parametrize(
+    ("requests", "expected"),
+    [
+        ([HALF_A_ROW] * 8, [(3, 6), (3, 2)]),
+        ([HALF_A_ROW] * 6, [(3, 6)]),
+        ([LONG] + [MEDIUM] * 10, [(1, 1)] * 11),
+        ([LONG] + [MEDIUM] * 11, [(1, 1), *[(2, 2)] * 5, (2, 1)]),  # just enough for a shape of their own
+    ],
+)
+def test_a_fit_keeps_its_steps(tiny, requests, expected):
     """They decide what is fitted, so a stored fit could not resume with others."""
-    assert calls(Tunable(tiny, None).steps([HALF_A_ROW] * 8, range(8), None)) == [(3, 6), (3, 2)]
+    assert calls(Tunable(tiny, None).steps(requests, range(len(requests)), None)) == expected
