@@ -92,9 +92,12 @@ def _shapes(requests: Sequence[Request], packs: bool, price: float) -> list[Shap
     """The shapes of a run, dearest first, with no rows yet. Each request fits in one at least."""
     total, continued = sum(r.size for r in requests), sum(r.continued for r in requests)
     width = _width(requests)
-    if packs and total <= _ROW:
-        length = bucket(total)
-        return [Shape(0, length, _tail(length, continued), min(8, power_of_two(len(requests))), width)]
+    if (
+        packs and total <= _ROW
+    ):  # a call of one row is far quicker than a compilation, so these shapes are coarse
+        length = max(32, power_of_two(total))
+        tail = min(size for size in (0, length // 2, length) if size >= continued)
+        return [Shape(0, length, tail, 1 if len(requests) == 1 else 8, width)]
     slots = min(8, power_of_two(_ROW * len(requests) // total + 2))
     short = Shape(0, _ROW, _tail(_ROW, 1.1 * _ROW * continued / total), slots, width)
     rest = [r for r in requests if not (packs and r.size <= short.length and r.continued <= short.tail)]

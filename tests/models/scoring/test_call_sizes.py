@@ -1,8 +1,10 @@
 """How many rows a call gets."""
 
+import itertools
+
 import pytest
 
-from vps_models.scoring.planning import plan
+from vps_models.scoring.planning import plan, seat
 from vps_models.scoring.requests import Request
 from vps_models.scoring.tunable import Tunable
 
@@ -45,3 +47,14 @@ def test_many_rows_and_those_of_a_batch_size_round_up_to_few_shapes(tiny):
 def test_a_fit_keeps_its_steps(tiny, requests, expected):
     """They decide what is fitted, so a stored fit could not resume with others."""
     assert calls(Tunable(tiny, None).steps(requests, range(len(requests)), None)) == expected
+
+
+def test_runs_of_one_row_have_few_shapes_and_one_call(tiny):
+    shapes = set()
+    for count, prompt, choice in itertools.product((2, 3, 5), range(1, 25), range(1, 9)):
+        requests = [Request([1] * prompt, [[2] * choice] * 2)] * count
+        if count * requests[0].size <= 128:
+            (group,) = plan(tiny, requests, None)
+            assert len(seat(requests, group.shape)) == group.shape.rows == 1
+            shapes.add(group.shape)
+    assert len(shapes) == 9
