@@ -25,7 +25,9 @@ def main(
     only: Annotated[list[str] | None, Option(help="Run this part alone. Repeatable.")] = None,
     large: Annotated[bool, Option("--large", help="Use random weights of the 1.5B shape instead.")] = False,
     rounds: Annotated[int, Option(min=1, help="Timed turns of each side.")] = 3,
-    items: Annotated[int, Option(min=1, help="ARC questions to score against the harness.")] = 32,
+    items: Annotated[
+        int, Option(min=1, help="ARC questions to score against the harness; --large takes a quarter.")
+    ] = 32,
 ) -> None:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)

@@ -41,7 +41,9 @@ def decode(model: LanguageModel, folder: Path, rounds: int) -> Iterator[Row]:
         for rows in (1, 16):
             runs = {
                 "ours": partial(workloads.decode, ours, ours.patch(), rows),
-                "theirs": partial(_torch_decode, theirs, [model.tokenizer.encode(workloads.OPENING)] * rows),
+                "theirs": partial(
+                    _torch_decode, theirs, list(map(model.tokenizer.encode, workloads.openings(rows)))
+                ),
             }
             for side, timing in interleave(runs, 2 * rounds).items():
                 speeds[rows, side][dtype] = rows / timing.steady

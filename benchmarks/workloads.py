@@ -28,13 +28,17 @@ from vps_models.scoring.requests import Request
 from vps_models.scoring.scorer import make_requests
 
 PROMPT = "Write a very long story about a lighthouse keeper."
-OPENING = "Once upon a time"
 SIZES_1_5B = {
     "hidden_size": 1536,
     "intermediate_size": 8960,
     "num_hidden_layers": 28,
     "num_attention_heads": 12,
 }
+
+
+def openings(rows: int) -> list[str]:
+    """A prompt for each row. Qwen reads digits one by one, so they are equally long and the peer pads nothing."""
+    return [f"Once upon a time, in {1000 + 61 * row}," for row in range(rows)]
 
 
 def step_seconds(times: Sequence[float]) -> float:
@@ -49,7 +53,7 @@ def decode(model: LanguageModel, vps: Patched | None, rows: int = 1) -> float:
     times: list[float] = []
     generate(
         model,
-        [OPENING] * rows,
+        openings(rows),
         vps,
         max_new_tokens=12,
         chat=False,
@@ -60,7 +64,7 @@ def decode(model: LanguageModel, vps: Patched | None, rows: int = 1) -> float:
 
 def decoding_step(model: LanguageModel, vps: Patched | None, rows: int, steps: int) -> Callable[[], None]:
     """Starts a generation. Each call of the result takes it one token further."""
-    jobs = make_jobs(model, [OPENING] * rows, steps + 1, None, chat=False)
+    jobs = make_jobs(model, openings(rows), steps + 1, None, chat=False)
     replies = stream(model, assemble(model, vps), jobs, Decoding(), partial=True)
 
     def step() -> None:
