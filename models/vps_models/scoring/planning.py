@@ -164,7 +164,7 @@ def plan(
         if len(batches) == 1 or (batches and evenly):
             used = (len(batches) - 1) * shape.rows + len(seat([requests[i] for i in batches[-1]], shape))
             enough = math.ceil(used / len(batches))
-            if not evenly or enough > _FEW_ROWS:  # fewer shapes to compile
+            if not evenly or model.accelerator or enough > _FEW_ROWS:  # fewer shapes to compile
                 enough = power_of_two(enough)
             if enough < shape.rows:
                 shape = shape._replace(rows=enough)

@@ -110,15 +110,21 @@ def test_weighted_columns(platform, dtype):
 
 
 @pytest.mark.parametrize(
-    ("out", "tail"), [(20, 4), (20, 8), (8, 8)], ids=["short tail", "one product", "narrow"]
+    ("out", "tail", "products"),
+    [(20, 4, 2), (20, 6, 1), (8, 8, 2)],
+    ids=["short tail", "one product", "narrow"],
 )
-def test_a_tpu_joins_a_prompts_rows_with_its_tails(out, tail):
+def test_a_tpu_joins_a_prompts_rows_with_its_tails(out, tail, products):
     kernel, weights = normal(0, 12, out), normal(1, 2, 16, 4)
     indices = np.random.default_rng(0).integers(0, 12, (2, 16, 4), np.int32)
     users = np.arange(16) < np.array([16 - tail, 14])[:, None, None]  # a prompt may reach into the tail
     indices = np.where(users.mT, indices[:, :1], indices)
+    rows = jax.jit(
+        lambda: gathers.weighted_rows(kernel, indices, weights, gathers.Shared(indices[:, :1], users), tail)
+    )
     with forms_for("tpu"):
-        found = gathers.weighted_rows(kernel, indices, weights, gathers.Shared(indices[:, :1], users), tail)
+        found = rows()
+        assert rows.lower().as_text().count("dot_general") == products
     np.testing.assert_allclose(found, np.einsum("btr,btro->bto", weights, kernel[indices]), atol=1e-5)
 
 

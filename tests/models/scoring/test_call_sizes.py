@@ -4,6 +4,7 @@ import itertools
 
 import pytest
 
+from model_cases import in_forms_of
 from vps_models.scoring.planning import plan, seat
 from vps_models.scoring.requests import Request
 from vps_models.scoring.tunable import Tunable
@@ -30,9 +31,10 @@ def test_a_batch_size_is_not_evened_out(tiny):
     assert calls(plan(tiny, [HALF_A_ROW] * 14, 12)) == [(6, 12), (6, 2)]
 
 
-def test_many_rows_and_those_of_a_batch_size_round_up_to_few_shapes(tiny):
+def test_many_rows_and_those_of_a_batch_size_or_accelerator_round_up_to_few_shapes(tiny):
     assert calls(plan(tiny, [Request([1] * 16, [[2]])] * 9, None, alone=True)) == [(16, 9)]
     assert calls(plan(tiny, [HALF_A_ROW] * 6, 12)) == [(4, 6)]
+    assert calls(plan(in_forms_of(tiny, "tpu"), [HALF_A_ROW] * 6, None)) == [(4, 6)]
 
 
 @pytest.mark.parametrize(
