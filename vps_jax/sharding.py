@@ -19,8 +19,16 @@ def per_token(function: Callable[..., Any], x: Array, *args: Any) -> Any:
     """
     if not get_abstract_mesh().explicit_axes:
         return function(x, *args)
-    tokens = PartitionSpec(*tuple(jax.typeof(x).sharding.spec)[: x.ndim - 1])
-    return jax.jit(auto_axes(function, out_sharding=tokens))(x, *args)
+    tokens = tuple(jax.typeof(x).sharding.spec)[: x.ndim - 1]
+
+    def sharding(a: jax.ShapeDtypeStruct) -> PartitionSpec:
+        """What is kept of a prompt has sequences where the others have tokens, and they stay whole."""
+        return PartitionSpec(
+            *(axis if n == m else None for axis, n, m in zip(tokens, x.shape, a.shape, strict=False))
+        )
+
+    results = jax.eval_shape(auto_axes(function, out_sharding=PartitionSpec()), x, *args)
+    return jax.jit(auto_axes(function, out_sharding=jax.tree.map(sharding, results)))(x, *args)
 
 
 def whole_rows(a: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,14 +141,12 @@ def test_only_few_rows_are_gathered_and_only_where_the_compiler_chooses(platform
         assert jax.jit(whole_rows)(a).is_fully_replicated == gathered
 
 
-def test_a_bare_layer_runs_on_an_explicit_mesh():
-    layer, params, x = (
-        VPSLayer(nn.Dense(8)),
-        {"kernel": normal(0, 6, 8), "bias": normal(1, 8)},
-        normal(2, 2, 3, 6),
-    )
-    expected, _ = layer(params, x, init_state())
+@pytest.mark.parametrize(("stats", "spec"), [("sequence", ("data", None)), ("prompt", (None, "data"))])
+def test_a_bare_layer_runs_on_an_explicit_mesh(stats, spec):
+    layer = jax.jit(VPSLayer(nn.Dense(8), VPSConfig(stats=stats)))
+    params, x = {"kernel": normal(0, 6, 8), "bias": normal(1, 8)}, normal(2, 2, 4, 6)
+    expected = layer(params, x, init_state())
     with jax.set_mesh(jax.make_mesh((2,), ("data",), axis_types=(jax.sharding.AxisType.Explicit,))):
-        found, _ = jax.jit(layer)(params, jax.device_put(x, jax.P("data")), init_state())
-    assert found.sharding.spec[0] == "data"
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+        found = layer(params, jax.device_put(x, jax.P(*spec)), init_state())
+    assert tuple(found[0].sharding.spec)[:2] == spec
+    chex.assert_trees_all_close(*jax.device_get((found, expected)), atol=1e-5)
