@@ -92,10 +92,10 @@ def _shapes(requests: Sequence[Request], packs: bool, price: float) -> list[Shap
     """The shapes of a run, dearest first, with no rows yet. Each request fits in one at least."""
     total, continued = sum(r.size for r in requests), sum(r.continued for r in requests)
     width = _width(requests)
-    if (
-        packs and total <= _ROW
-    ):  # a call of one row is far quicker than a compilation, so these shapes are coarse
-        length = max(32, power_of_two(total))
+    if packs and total <= _ROW:
+        # A call of one row is far quicker than a compilation, so its shapes are coarse. With more requests than
+        # slots, the length decides who shares a call, and so a fit's steps.
+        length = max(32, power_of_two(total)) if len(requests) <= 8 else bucket(total)
         tail = min(size for size in (0, length // 2, length) if size >= continued)
         return [Shape(0, length, tail, 1 if len(requests) == 1 else 8, width)]
     slots = min(8, power_of_two(_ROW * len(requests) // total + 2))

@@ -42,6 +42,7 @@ def test_many_rows_and_those_of_a_batch_size_or_accelerator_round_up_to_few_shap
     [
         ([HALF_A_ROW] * 8, [(3, 6), (3, 2)]),
         ([HALF_A_ROW] * 6, [(3, 6)]),
+        ([Request([1] * 3, [[2]])] * 26, [(4, 26)]),  # few tokens, but more requests than a row has slots
         ([LONG] + [MEDIUM] * 10, [(1, 1)] * 11),
         ([LONG] + [MEDIUM] * 11, [(1, 1), *[(2, 2)] * 5, (2, 1)]),  # just enough for a shape of their own
     ],
