@@ -43,3 +43,13 @@ def test_a_fit_that_only_harms_the_validation_items_keeps_its_start():
 def test_a_loss_that_is_not_finite_is_refused():
     with pytest.raises(VPSError, match="not finite"):
         run(lambda x: x / 0, squared)
+
+
+def test_the_steps_are_adams_on_clipped_gradients():
+    gradients, seen = np.random.default_rng(0).normal(0, 1.5, 64), []
+    run(lambda x: seen.append(float(x)) or jnp.float32(gradients[len(seen) - 1]), squared, 1)
+    mean = square = 0
+    for step, gradient in enumerate(np.clip(gradients[:-1], -1, 1), 1):
+        mean, square = 0.9 * mean + 0.1 * gradient, 0.999 * square + 0.001 * gradient**2
+        direction = mean / (1 - 0.9**step) / np.sqrt(square / (1 - 0.999**step))
+        assert seen[step] - seen[step - 1] == pytest.approx(-0.03 * (65 - step) / 64 * direction, abs=1e-6)

@@ -90,7 +90,7 @@ def test_the_filter_takes_the_least_margins_of_a_seeded_pool(vps, arc, tmp_path)
 
 @pytest.mark.parametrize("mode", ["self", "gold"])
 def test_only_gold_refinement_reads_the_labels_and_it_says_so(vps, arc, tmp_path, mode):
-    options = ["--refine", mode, "--set", "lbfgs_scale=0.5", "--set", "targets=q_proj,k_proj,down_proj"]
+    options = ["--refine", mode, "--set", "lbfgs_scale=0.5"]
     printed = succeeded(vps("eval", *arc, "--out", tmp_path / "a", *options))
     write_arc(tmp_path / "arc.jsonl", relabel=1)
     succeeded(vps("eval", *arc, "--out", tmp_path / "b", *options))

@@ -109,6 +109,7 @@ def test_a_batch_moves_before_it_ends_and_by_its_size_in_all(
     monkeypatch.setattr(progress._Count, "advance", watch)
     data = (write_arc if task == "arc" else write_gsm8k)(tmp_path / "data.jsonl", 1)
     more = {"max_new_tokens": 3, "raw": True} if task == "gsm8k" else {}
-    vps_eval.evaluate(task, tiny, data=data, refine=refine, set={"targets": "up_proj"}, **more)
+    changes = {"targets": "up_proj"} | ({"builder": "sk"} if task == "arc" else {})
+    vps_eval.evaluate(task, tiny, data=data, refine=refine, set=changes, **more)
     assert len(moves) >= least and moves == sorted(moves)
     assert moves[0][1] < 0.5 and moves[-1] == (0, pytest.approx(1))

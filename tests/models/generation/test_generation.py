@@ -57,6 +57,16 @@ def test_a_step_updates_the_cache_in_place(tiny):
     assert [array.is_deleted() for array in jax.tree.leaves(slots.past)] == [True] * 4
 
 
+def test_short_replies_share_one_length_of_cache(tiny, monkeypatch):
+    lengths = []
+    monkeypatch.setattr(
+        "vps_models.generation.steps.empty_slots", lambda *args: lengths.append(args[2]) or empty_slots(*args)
+    )
+    for limit in (1, 24):
+        generate(tiny, PROMPTS[:1], max_new_tokens=limit)
+    assert lengths == [64, 64]
+
+
 def test_truncation(tiny, free):
     replies = generate(tiny, PROMPTS, max_new_tokens=5, batch_size=4)
     assert replies == [(tiny.tokenizer.decode(tokens[:5]), tokens[:5], "length") for tokens in free]

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import jax
 import pytest
@@ -65,3 +66,11 @@ def test_each_arm_and_each_group_of_a_sweep_makes_room(tiny, limit, tmp_path, mo
     assert len(cleared) == 2
     vps_eval.evaluate("arc", tiny, data=write_arc(tmp_path / "arc.jsonl"), config=config, limit=4)
     assert len(cleared) == 4
+
+
+def test_the_mappings_are_not_listed_again_while_the_programs_stay(limit, monkeypatch):
+    limit.write_text("1000000\n")
+    programs.make_room_to_compile()
+    monkeypatch.setattr(programs, "_MAPPINGS", listing := Mock())
+    programs.make_room_to_compile()
+    listing.read_bytes.assert_not_called()
