@@ -61,3 +61,9 @@ def test_runs_of_one_row_have_few_shapes_and_one_call(tiny):
             assert len(seat(requests, group.shape)) == group.shape.rows == 1
             shapes.add(group.shape)
     assert len(shapes) == 9
+
+
+@pytest.mark.parametrize(("continued", "tail"), [(0, 0), (1, 16), (16, 16), (17, 32)])
+def test_one_row_has_the_least_tail_that_holds_its_continuations(tiny, continued, tail):
+    (group,) = plan(tiny, [Request([1] * 3, [[2] * (continued + 1)])], None)
+    assert (group.shape.length, group.shape.tail) == (32, tail)
