@@ -13,8 +13,8 @@ from vps_models.runtime.shapes import bucket, check_batch_size, power_of_two, ro
 from vps_models.scoring.requests import Request
 
 _ROW = 128  # attention costs the square of a row's length, and shorter rows pack less well
-_MOST_SHAPES = 6
-_FEW_ROWS = 8
+_MOST_SHAPES, _MOST_SLOTS = 6, 8
+_FEW_ROWS = 8  # up to this many, a CPU compiles for any number of rows
 _TAIL_COST = 0.3  # what a token's own selection adds to its cost, roughly
 _GROUP_TOKENS, _GROUP_SLOTS = 288, 18
 
@@ -95,10 +95,10 @@ def _shapes(requests: Sequence[Request], packs: bool, price: float) -> list[Shap
     if packs and total <= _ROW:
         # A call of one row is far quicker than a compilation, so its shapes are coarse. With more requests than
         # slots, the length decides who shares a call, and so a fit's steps.
-        length = max(32, power_of_two(total)) if len(requests) <= 8 else bucket(total)
+        length = max(32, power_of_two(total)) if len(requests) <= _MOST_SLOTS else bucket(total)
         tail = min(size for size in (0, length // 2, length) if size >= continued)
-        return [Shape(0, length, tail, 1 if len(requests) == 1 else 8, width)]
-    slots = min(8, power_of_two(_ROW * len(requests) // total + 2))
+        return [Shape(0, length, tail, 1 if len(requests) == 1 else _MOST_SLOTS, width)]
+    slots = min(_MOST_SLOTS, power_of_two(_ROW * len(requests) // total + 2))
     short = Shape(0, _ROW, _tail(_ROW, 1.1 * _ROW * continued / total), slots, width)
     rest = [r for r in requests if not (packs and r.size <= short.length and r.continued <= short.tail)]
     shapes = [short] if len(rest) < len(requests) else []
@@ -226,5 +226,7 @@ def plan_by_length(
 def shape_for(model: LanguageModel, requests: Sequence[Request], alone: bool) -> Shape:
     """A shape that holds just these requests, out of few possible ones."""
     length = power_of_two(max(16 if alone else _ROW, *(request.size for request in requests)))
-    shape = Shape(0, length, length * any(r.continued for r in requests), 1 if alone else 8, _width(requests))
+    shape = Shape(
+        0, length, length * any(r.continued for r in requests), 1 if alone else _MOST_SLOTS, _width(requests)
+    )
     return shape._replace(rows=rows_for(model, power_of_two(len(seat(requests, shape)))))
