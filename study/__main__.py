@@ -1,5 +1,6 @@
 """Runs the study with the `vps` command, and writes its tables and plots. Repeat the command to resume."""
 
+import dataclasses
 import shlex
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import typer
 from typer import Option
 
 from study.plan import load_plan
+from study.report import finished, kept, write_report
 from vps_jax.errors import VPSError
 
 
@@ -28,18 +30,23 @@ def main(
     page: Annotated[
         Path | None, Option(help="The page whose tables are rewritten. By default OUT/results.md.")
     ] = None,
+    report: Annotated[
+        bool, Option("--report", help="Run nothing. Store the finished runs, and write the tables and plots.")
+    ] = False,
 ) -> None:
     """Does the study's runs that have not finished, and writes its tables and plots."""
     plan = load_plan(scale, out or Path(f"runs/study-{scale}"), data, large, small)
     plan.out.mkdir(parents=True, exist_ok=True)
-    for name in only or plan.runs:
+    page = page or plan.out / "results.md"
+    plan = dataclasses.replace(plan, kept=kept(page))
+    for name in () if report else only or plan.runs:
+        if plan.is_skipped(name):
+            print(f"{name} is not needed: VPS's change is measurable on none of its tasks")
+            continue
         command = plan.command(name)
         print(shlex.join(["python", "-m", *command]), flush=True)
         if status := subprocess.call([sys.executable, "-m", *command]):
             raise SystemExit(status)
-    from study.report import finished, write_report
-
-    page = page or plan.out / "results.md"
     write_report(finished(plan.out, list(plan.runs)), page, plan.out)
     print(f"The tables are in {page}")
 

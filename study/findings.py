@@ -15,6 +15,7 @@ _SHORT_NAMES = {
     "gpt2": "GPT-2",
     "qwen2.5-coder-0.5b-instruct": "Qwen2.5-Coder-0.5B",
     "smollm2-135m-instruct": "SmolLM2-135M",
+    "smollm2-360m-instruct": "SmolLM2-360M",
 }
 
 
@@ -53,6 +54,8 @@ class Finding(NamedTuple):
 
 def model_name(summary: Summary) -> str:
     """Returns the model that a run used. `large` and `small` in a run's name are only its place in the plan."""
+    if "tasks" in summary:
+        return model_name(next(iter(summary["tasks"].values())))
     name = str(summary["run"]["model"]["name"]).rpartition("/")[2]
     return _SHORT_NAMES.get(name.lower(), name)
 

@@ -3,11 +3,14 @@
 import re
 import tomllib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from study import suite
+from study.findings import Summaries
 from vps_eval.runs.run_format import SUMMARY, read_object
 from vps_eval.settings.files import format_value, refuse_import
+from vps_eval.statistics import Summary
 from vps_jax.errors import VPSError, suggestion
 
 FILE = Path(__file__).parent.parent / "configs" / "study" / "plan.toml"
@@ -22,11 +25,20 @@ class StudyPlan:
         runs: Each run's arguments by its name, with blanks in braces.
         words: What fills each blank that does not name a run.
         out: The folder that holds the runs.
+        reuses: For a run that shares records with a suite, that suite's run.
+        kept: The summaries behind the page. A suite's says which controls are due, even if its folder is gone.
     """
 
     runs: dict[str, str]
     words: dict[str, list[str]]
     out: Path
+    reuses: dict[str, str]
+    kept: Summaries = field(default_factory=dict)
+
+    def is_skipped(self, name: str) -> bool:
+        """Returns whether this is a run of controls for which its finished suite gives no reason."""
+        blanks = (blank for blank in _BLANK.findall(self.runs.get(name, "")) if blank.endswith("-suite"))
+        return any((found := self._suite(blank)) and not suite.tasks_to_control(found) for blank in blanks)
 
     def arguments(self, name: str) -> list[str]:
         """Returns what follows `vps`, or a module and its arguments. The runs that it builds on must have finished."""
@@ -39,7 +51,11 @@ class StudyPlan:
             else:
                 arguments.append(_BLANK.sub(lambda blank: self.words[blank[1]][0], word))
         fresh = name.endswith("-repacked")  # computing it again is the point
-        reuse = [] if fresh or _is_module(arguments[0]) else ["--reuse", str(self.out)]
+        is_evaluation = arguments[0] == suite.__name__ or not _is_module(arguments[0])
+        source = self.out / self.reuses.get(name, "")
+        reuse = (
+            ["--reuse", str(source if source.is_dir() else self.out)] if is_evaluation and not fresh else []
+        )
         return [*arguments, "--out", str(self.out / name), *reuse]
 
     def command(self, name: str) -> list[str]:
@@ -47,11 +63,16 @@ class StudyPlan:
         arguments = self.arguments(name)
         return arguments if _is_module(arguments[0]) else ["vps_eval.cli", *arguments]
 
+    def _suite(self, name: str) -> Summary | None:
+        return read_object(self.out / name / SUMMARY) or self.kept.get(name)
+
     def _result(self, name: str) -> list[str]:
         """Returns the flags that select a calibration's gains, a text for its penalty or a sweep's winner."""
-        summary = read_object(self.out / name / SUMMARY)
+        summary = self._suite(name) if name.endswith("-suite") else read_object(self.out / name / SUMMARY)
         if summary is None:
             raise VPSError(f"{self.out / name}: this run has not finished; run it first, or leave out --only")
+        if "tasks" in summary:
+            return [word for task in suite.tasks_to_control(summary) for word in ("--task", task)]
         if "calibration" in summary:
             return ["--config", str(self.out / name / summary["calibration"]["file"])]
         if "text" in summary:
@@ -90,4 +111,16 @@ def load_plan(scale: str, out: Path, data: Path | None, large: str | None, small
         warnings.warn(f"{data} lacks {', '.join(missing)}, so the hub's copy is used", stacklevel=2)
     for key, (file, flags) in plan["data"].items():
         words[key] = ["--data", str(data / file)] if data and file not in missing else flags.split()
-    return StudyPlan(plan["runs"], words, out)
+    local = {task: words[key][1] for task, key in plan["suite_data"].items() if words[key][:1] == ["--data"]}
+    words["suite_data"] = [word for task, file in local.items() for word in ("--data", f"{task}={file}")]
+    runs, reuses = dict(plan["runs"]), {}
+    for model, asked in plan["asked"].items():
+        runs |= {f"{model}-{run}": _for_model(plan["questions"], run, model) for run in asked}
+        reuses |= {f"{model}-{run}": f"{model}-{source}" for run, source in plan["reuses"].items()}
+    return StudyPlan(runs, words, out, reuses)
+
+
+def _for_model(questions: dict[str, str], run: str, model: str) -> str:
+    """Returns a run of `questions` with the blanks of one model and of its other runs."""
+    names = {"model": model} | {other: f"{model}-{other}" for other in questions}
+    return _BLANK.sub(lambda blank: f"{{{names.get(blank[1], blank[1])}}}", questions[run])

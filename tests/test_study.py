@@ -1,5 +1,6 @@
 """The study's plan runs with the public commands, and the published tables follow from the kept summaries."""
 
+import contextvars
 import json
 import re
 from pathlib import Path
@@ -12,7 +13,7 @@ from benchmarks.timing import Timing
 from benchmarks.workloads import cloze_items
 from cli_cases import succeeded, summary, write_arc
 from examples import flan_t5
-from study import copies, cost, official, second_half, tables, ties
+from study import copies, cost, official, second_half, suite, tables, ties
 from study.contrasts import PLANNED
 from study.findings import file_stem
 from study.plan import load_plan
@@ -39,7 +40,7 @@ def command_of(module):
     return typer.main.get_command(program)
 
 
-MODULES = {module.__name__: command_of(module) for module in (cost, second_half, ties)}
+MODULES = {module.__name__: command_of(module) for module in (cost, second_half, suite, ties)}
 ARTICLES = "".join(
     f" = Title {n} = \n \n the best answer {n} \n \n = = Part = = \n \n water light heat \n \n"
     for n in range(5)
@@ -51,6 +52,40 @@ def write_data(folder, items):
     for seed, name in enumerate(names.split()):
         write_arc(folder / f"{name}.jsonl", items, seed)
     (folder / "wikitext-2-test.txt").write_text(ARTICLES)
+    piqa = [
+        {"goal": f"step {n}", "sol1": "water", "sol2": "light heat", "label": n % 2} for n in range(items)
+    ]
+    winogrande = [
+        {"sentence": f"the {n} _ is best", "option1": "water", "option2": "light", "answer": str(1 + n % 2)}
+        for n in range(items)
+    ]
+    for name, rows in (("piqa", piqa), ("winogrande", winogrande)):
+        (folder / f"{name}-validation.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+
+def suite_with(**p_values):
+    def part(name):
+        comparison = {"primary_metric": "acc", "acc": {"p_holm": p_values.get(name.rpartition(":")[2], 1)}}
+        return {"arms": {"vps": {"versus": {"baseline": comparison}}}}
+
+    return {"tasks": {name: part(name) for name in suite.TASKS}, "mean": part("mean")}
+
+
+@pytest.mark.parametrize(
+    ("p_values", "tasks"),
+    [
+        ({"arc": 0.001, "piqa": 0.06}, []),
+        ({"piqa": 0.05}, ["harness:piqa"]),
+        ({"mean": 0.01}, ["arc_challenge", "harness:piqa", "harness:winogrande"]),
+    ],
+)
+def test_further_controls_follow_from_the_kept_summary_of_the_suite(tmp_path, p_values, tasks):
+    plan = load_plan("cpu", tmp_path, None, None, None)
+    assert not plan.is_skipped("gpt2-other-controls")
+    plan.kept["gpt2-suite"] = suite_with(**p_values)
+    arguments = plan.arguments("gpt2-other-controls")
+    assert [arguments[i + 1] for i, word in enumerate(arguments) if word == "--task"] == tasks
+    assert plan.is_skipped("gpt2-other-controls") == (not tasks)
 
 
 @pytest.mark.parametrize("path", [PAGE, FULL], ids=lambda path: path.name)
@@ -92,6 +127,8 @@ def test_every_command_parses_and_needs_only_earlier_runs(tmp_path, scale):
         if name == second_half.__name__:
             (folder / second_half.FILE).write_text("Some text.")
             result = {"text": second_half.FILE}
+        elif run.endswith("-suite"):
+            result = suite_with(mean=0.01)
         elif name == "sweep":
             points = load_grid(given["grid"]).product()
             result, tried = {"sweep": {"points": points, "best": next(iter(points))}}, tried + len(points)
@@ -311,3 +348,34 @@ def test_the_probe_of_ties_scores_as_the_product_does_and_sees_a_changed_selecti
     (scores, features), (_, others) = (ties._run(tiny, requests, gain, 32) for gain in (1.0, -9.0))
     assert scores == pytest.approx([row[0] for row in score(tiny, items, tiny.patch())], abs=1e-3)
     assert (features != others).any()
+
+
+def test_the_three_questions_run_and_compute_no_arm_twice(vps, tiny_folder, tmp_path, capsys, monkeypatch):
+    pytest.importorskip("lm_eval")
+    monkeypatch.setattr(suite.vps_eval, "tune_process", lambda: None)
+    write_data(tmp_path, 8)
+    plan = load_plan("cpu", out := tmp_path / "runs", tmp_path, None, str(tiny_folder))
+    plan.words["medium"] = plan.words["small"]
+    out.mkdir()
+
+    def run(name, *more):
+        module, *arguments = plan.arguments(name)
+        if module not in MODULES:
+            succeeded(result := vps(module, *arguments, *more))
+            return result[2]
+        contextvars.copy_context().run(MODULES[module].main, arguments, standalone_mode=False)
+        return capsys.readouterr().err
+
+    run("small-suite")
+    found = summary(out / "small-suite")
+    assert list(found["mean"]["averaged"].values()) == ["acc_norm", "acc_norm", "acc_norm", "acc"]
+    assert "reused 16 records" in run("small-easy-controls")
+    found["mean"] = suite_with(mean=0.01)["mean"]
+    (out / "small-suite" / "summary.json").write_text(json.dumps(found))
+    assert run("small-other-controls").count("reused 16 records") == 3
+    run("small-both", "--epochs", "1", "--set", "targets=up_proj")
+    assert "reused 8 records" in run("small-both-test")
+    few = ["--pool", "8", "--hardest", "3", "--set", "targets=up_proj"]
+    run("medium-self", *few)
+    assert "reused 8 records" in run("medium-gold", *few)
+    write_report(finished(out, list(plan.runs)), out / "results.md", out)
