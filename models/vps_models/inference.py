@@ -25,6 +25,9 @@ def score(
 ) -> list[np.ndarray]:
     """Returns the log-probability of each continuation after its prompt.
 
+    If the model or its patch has further changes than the other, those apply too. The patch of an unrelated model
+    is refused.
+
     Args:
         model: the model, with any hooks, edits and scales.
         items: pairs of a prompt and its continuations. A prompt is a text, token ids, chat messages, or what

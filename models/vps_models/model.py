@@ -126,6 +126,8 @@ class LanguageModel:
     def edited(self, weights: Mapping[str, Any]) -> "LanguageModel":
         """Replaces some weights, with a warning if rounding to the model's dtype takes away much of the edit.
 
+        Where the embedding is tied to the output layer, editing it changes both.
+
         Args:
             weights: an array for each path in `variables["params"]`, such as `layers_5/mlp/up_proj/kernel`.
 
@@ -141,6 +143,22 @@ class LanguageModel:
 
         Its tensors are read and checked now. They are merged into the kernels when the model runs, with a warning if
         rounding to the model's dtype takes away much of them.
+
+        Each adapted kernel gains `lora_alpha / r × B A`. These fields of `adapter_config.json` are honoured: `r`,
+        `lora_alpha`, `use_rslora`, `rank_pattern`, `alpha_pattern`, `target_modules`, `exclude_modules` and
+        `layers_to_transform`. `init_lora_weights` may be true, false, `gaussian`, `eva`, `orthogonal`, `mica` or
+        `nora`. PiSSA, OLoRA and the others alter the base's weights, and are refused until PEFT has converted the
+        adapter to plain LoRA. `lora_dropout`, `fan_in_fan_out`, `layers_pattern` and PEFT's bookkeeping are
+        ignored. Every other field, known or not, is refused unless it is off: null, false, `[]`, or for `bias`
+        "none".
+
+        The layers and their shapes must fit, and the model must be the base in `base_model_name_or_path`. If that
+        is a folder on this disk, its first and last adapted kernels must equal the model's, to within bfloat16's
+        rounding. If both are on the hub, their names must be the same, whoever owns them. Otherwise another name
+        only gets a warning, since a folder can be called anything.
+
+        Only the merge that ran last stays in memory, so many adapters as arms need room for one copy of the adapted
+        kernels. A `patch` or the `variables` of an adapted model keep its copy for as long as you hold them.
 
         Args:
             source: the adapter's folder or hub id.
@@ -159,6 +177,11 @@ class LanguageModel:
         A hook is a pure JAX function. It gets one token's input and output, in float32 and after any VPS, and
         returns the new output. It is traced now, with the values that its variables have now. Arrays bound to it
         with `jax.tree_util.Partial` may be traced, and a new value compiles nothing.
+
+        Going from one position or slice to another compiles nothing. A position that lies outside a prompt acts on
+        none of that prompt's tokens, but if it is not negative it may fall in the answer, and acts there. A text
+        given to `activations`, `module` or a patch is all prompt. On a CPU, a hook that changes nothing gives
+        exactly the baseline's scores in both dtypes, except that one on `logits` may move their last float32 digit.
 
         Args:
             hooks: a function for each name: a block such as `layers_6` or `layers_-1`, a part such as
@@ -262,6 +285,8 @@ def load_model(
     source: str | Path, *, revision: str | None = None, dtype: str | None = None, mesh: str | None = None
 ) -> LanguageModel:
     """Opens a checkpoint and checks it. The weights are read later, so that mistakes show up early.
+
+    A folder that holds both whole weights and an adapter opens as the whole weights alone, with a warning.
 
     Args:
         source: a hub id, a Hugging Face folder, a GGUF file or `"demo"`. For a LoRA adapter's folder or hub id,

@@ -133,6 +133,14 @@ class Patched:
     ) -> tuple[Any, dict[str, PolicyState]]:
         """Runs the model as a pure function of its variables, its input and the policy state.
 
+        Give `init_state` the same further arguments. An NNX model's `variables` may be a part of its state, and
+        updates to them are discarded, so pass a cache as an argument. To change the state's `has_gradient` or
+        `memory` inside a loop, give them arrays before it; `vps_jax.lbfgs.push(None, zeros, zeros)` is an empty
+        memory.
+
+        Under `stats="prompt"`, later tokens whose state has read no prompt are an error, or NaN under `jit`. A
+        layer that is called twice in one pass keeps only its last call's choices.
+
         Args:
             variables: what a Linen model's `apply` takes, or `nnx.state(model)`. None stands for those that
                 `patch` was given.
@@ -237,6 +245,14 @@ def patch(
     qk_names: tuple[str, str] = QK_NAMES,
 ) -> Patched:
     """Puts VPS on the layers named by `config.targets` and `config.layers`. No argument is changed.
+
+    A layer must be one linear map of its input's last axes, with the tokens just before them. Features on several
+    axes are numbered as if flattened.
+
+    Layers inside `nn.jit`, `nn.remat` and `nn.scan` (over axis 0), or their NNX forms, can be patched. A scanned
+    layer's diagnostics have a first axis for the blocks, and `config.layers` cannot pick some of them. `diagnose`
+    and `apply` cannot see into a scan whose steps share their weights, or into JAX's own transforms inside an NNX
+    model. To find out whether a query and a key read the same input, part of their parent module may run twice.
 
     Args:
         model: a Linen module, whose `Dense`, `DenseGeneral` and `Einsum` layers can be patched, or an NNX one,

@@ -4,6 +4,10 @@ A reply passes through the subpackages in this order. `notation` rewrites it in 
 finds its final answer, `passages` and `parsing` read that answer, and `comparison` compares it with what
 `gold` has read. `verifier` turns the result into a verdict and its losses.
 
+The rules are in the docstrings of those parts, as `help("vps_jax.verify.replies")` shows: `replies` says which
+passage counts, `parsing` which forms are read and what may be dropped, `comparison` when two answers are equal, and
+`limits` how much work one reply may take.
+
 `__init__.pyi` lists the public names. They load on first use, since compiling the patterns would slow every command.
 """
 

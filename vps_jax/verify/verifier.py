@@ -46,6 +46,19 @@ class Verdict:
 class Verifier:
     """Scores replies against gold answers. One instance can serve many threads.
 
+    A verdict has these losses, and `total`, their weighted sum. A weight may be from 0 to 1e6.
+
+    - `numeric` is the squared error in the gold's unit. It is at most 1e30, which an answer without a value also
+      gets. If the gold is not a number, it is 0 or 1.
+    - `units` is 1 if the gold has a unit and the answer has none that converts to it.
+    - `self_consistency` says how much the `samples` disagree: their variance over their squared mean (+ 1e-8), plus
+      the share that have no number and are outside the majority. It is at most 1e12.
+    - `algebraic` is 1 unless answer and gold are equal.
+    - An added objective is kept within ±1e12, and NaN is an error.
+
+    A reply without a readable answer gets a `numeric` of 1e31, and ranks last whatever the weights. So summarise
+    totals by their median.
+
     Args:
         weights: weights to use in place of numeric 1.0, units 0.5, self_consistency 0.3 and algebraic 0.2,
             and in place of 1.0 for an added objective.

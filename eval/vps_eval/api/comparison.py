@@ -54,6 +54,10 @@ def compare(a: Result | str | Path, b: Result | str | Path) -> Result:
     the other lacks, those two are paired as well. The verdict names any arm that is left without a partner.
     Two suites are compared task by task, and so are two sets of lm-evaluation-harness's sample logs.
 
+    Between two styles of prompt, only which answers are right is compared. A metric function's values are tested
+    only if the same function judged both runs, and a corpus metric only if its reducer is one of the harness's. The
+    verdict names any other as not compared.
+
     Args:
         a: A result, the folder of a run or a suite, or a file or folder that the harness wrote with `--log_samples`.
         b: Another, whose changes from `a` are measured.

@@ -20,6 +20,13 @@ from vps_eval.settings.values import Settings
 def evaluate(arguments: EvaluateArguments) -> Result:
     """Runs the baseline and each arm on the same items, and tests the differences.
 
+    In a suite, `shots_data` and `subset` are dicts by task too, and `split` and `metric` may be. A task that `data`
+    leaves out uses its own. `style` and `window` go to the tasks that have them, and every other option applies to
+    each task.
+
+    A function that is given as `metric` is first tried on a made-up answer, so that a mistake in it shows before a
+    model loads. Its values are stored under its name, which is `custom` for a lambda.
+
     Args:
         task: `arc` for multiple choice, `gsm8k` for problems with a short answer, `text` for perplexity, or a
             `Task` of your own.

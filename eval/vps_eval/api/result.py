@@ -62,7 +62,10 @@ class Result:
 
     @property
     def model(self) -> "LanguageModel | Patched":
-        """The model at `params`: a `Patched` if it has VPS. To test it, pass the result itself as an arm."""
+        """The model at `params`: a `Patched` if it has VPS. To test it, pass the result itself as an arm.
+
+        A result that was opened from a folder has none.
+        """
         if self._tuned is None:
             raise VPSError(
                 "only what sweep or calibrate has just returned holds a model, since a folder runs no code; "
@@ -81,7 +84,13 @@ class Result:
         return dict(settings_of(self, None).scales)
 
     def table(self) -> "pyarrow.Table":
-        """Returns a row for each arm: its accuracy or perplexity, and its paired difference from the baseline."""
+        """Returns a row for each arm: its accuracy or perplexity, and its paired difference from the baseline.
+
+        The columns are named after the keys of the summary. `accuracy` is the metric that decides the verdict, and
+        `difference` is its change from the arm named in `versus`. Their 95% intervals are in columns that end in
+        `_low` and `_high`. A sweep's table describes the items that chose the winner, which `best` marks, and the
+        columns that begin with `held_out_` give the winner's test on other items.
+        """
         from vps_eval.reporting.frames import arm_table
 
         return arm_table(self.summary)
@@ -93,7 +102,10 @@ class Result:
         return item_table(self._run)
 
     def flips(self) -> "pyarrow.Table":
-        """Returns a row for each item on which an arm's answer differs from the baseline's, with both answers."""
+        """Returns a row for each item on which an arm's answer differs from the baseline's, with both answers.
+
+        The column `flip` is `up`, `down`, or null if both answers are wrong.
+        """
         from vps_eval.reporting.frames import flip_table
 
         return flip_table(run_of(self))
@@ -130,13 +142,19 @@ class SuiteResult(Result):
         self.runs = runs
 
     def table(self) -> "pyarrow.Table":
-        """Returns a row for each task and arm, and for each arm's mean over the tasks."""
+        """Returns a row for each task and arm, and for each arm's mean over the tasks.
+
+        The members of a harness group decide nothing, and have its name under `group`.
+        """
         from vps_eval.reporting.frames import suite_arm_table
 
         return suite_arm_table(self.summary)
 
     def items(self) -> "pyarrow.Table":
-        """Returns a row for each task, item and arm."""
+        """Returns a row for each task, item and arm.
+
+        A column whose type differs between tasks is given as JSON text.
+        """
         from vps_eval.reporting.frames import item_table, joined_by_task
 
         return joined_by_task({name: item_table(run) for name, run in self.runs.items()})
@@ -171,6 +189,14 @@ def load_run(folder: str | Path) -> Result:
 
 def report(run: Result | str | Path, out: str | Path | None = None) -> Path:
     """Writes a result as one self-contained HTML page, or as a table for a paper or a spreadsheet.
+
+    A page has the whole report with its plots, among them a heat map for a sweep of two settings. LaTeX has the
+    main table and a sweep's points, with the verdict and warnings as comments; a name outside the Latin alphabet
+    needs XeLaTeX or LuaLaTeX. Markdown has the verdict, those tables, the legend and the warnings. CSV has
+    `table()`, in UTF-8, with every digit.
+
+    Names of arms and tasks are escaped in each. In CSV, a name that begins with `=`, `+`, `-` or `@` gets an
+    apostrophe before it, so that no spreadsheet takes it for a formula.
 
     Args:
         run: The result of a finished run, suite or comparison, or the folder of a run or suite.

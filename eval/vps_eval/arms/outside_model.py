@@ -1,4 +1,15 @@
-"""Adapts an object with `score`, `generate` or both to the `Model` interface, and checks what it returns."""
+"""Adapts an object with `score`, `generate` or both to the `Model` interface, and checks what it returns.
+
+A log-probability of −∞ is an answer, and NaN marks the item as failed. There is a warning if no score of a call is
+negative, since those cannot be log-probabilities. If most texts begin with their prompts, those are removed, with a
+warning. The object may also have these members:
+
+- `fingerprint` is a string that lets its records be resumed and reused.
+- `control(kind)` returns the object for its control "random" or "reversed".
+- `dtype` says how far rounding may move its stored records. The default is the baseline's, or float32.
+- `uses_vps` and `name` decide the credit. The verdict credits VPS only for an arm whose `uses_vps` is true, and
+  whose baseline is an object of the same class and `name` without VPS.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,9 @@
-"""Recognises copies of a question, within one file or by the hashes that a calibration stores."""
+"""Recognises copies of a question, within one file or by the hashes that a calibration stores.
+
+Symbols keep their case and form, so `5 mW` is not `5 MW`, `2³` is not `23`, and `1 1/2` is not `11/2`. Up to four
+letters after a number count as a symbol, so `5 cal` is not `5 Cal`. A question that has been put wholly into
+capitals or small letters is still recognised. Words such as `Polish` and `polish` are not told apart.
+"""
 
 import dataclasses
 import unicodedata

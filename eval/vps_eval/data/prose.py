@@ -1,4 +1,10 @@
-"""Reads running text, for perplexity, from a plain file or from one field of a dataset's rows."""
+"""Reads running text, for perplexity, from a plain file or from one field of a dataset's rows.
+
+Rows are read from Parquet, a workbook, a dataset, or a file that ends in `.jsonl`, `.json`, `.csv` or `.tsv`, with
+or without a further `.txt`. Their field is `text`, or `content`, `document` and the like. Each row ends a line, so
+WikiText's rows give the text of its raw file. Line ends become LF, accents are composed (NFC), and blank space at
+both ends is dropped.
+"""
 
 import re
 import unicodedata

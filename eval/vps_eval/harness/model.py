@@ -24,6 +24,12 @@ from vps_models.model import engine_of
 class VPSLM(LM):
     """Answers the harness's three kinds of request, and hands each result to its cache as soon as it is known.
 
+    The harness's results record the model's fingerprint, dtype and changes, and the settings of VPS, under
+    `config`. Sampling follows the harness's `--seed`, or the second of its numbers, NumPy's, if it has four. For
+    multiple choice, turn a reasoning model's thinking off. A special token in a prompt is one token only where the
+    chat template wrote it, or where the prompt spells out the template's change from the user's turn to the
+    assistant's.
+
     Args:
         pretrained: A `LanguageModel`, or anything that `load_model` takes.
         config: A `VPSConfig`, a preset's name or a TOML file. The default is the paper's Table 2.

@@ -3,6 +3,20 @@
 The difference between two versions of a record is one number, its *shift*: the largest change in any of its
 log-probabilities, as a share of that log-probability. The limits below are several times the shifts that other batches
 cause on SmolLM2 and DistilGPT2.
+
+    the model computes in                                     a quarter within       all within
+    float32                                                   0.002%                 0.01%, or 0.1% with VPS
+    16 bits, with the same source, machine and batch size     0.002%                 25%
+    16 bits otherwise, in a sweep, or under four records      5%, or 10% with VPS    25%
+
+With VPS one record may move further, because rounding can swap two features that are almost tied. A reply that
+differs counts as 2%, and one such reply is allowed. If it differs within its first 16 characters, it counts as 20%.
+
+The records come from all over the run. They include one that failed, one with a log-probability of −∞, and one that
+differs from the baseline's, if there are such. Under `stats=batch`, whole batches are computed again, and at least
+one. A fit in progress is checked on eight items' scores, which it saved when it began. Records that differ are
+computed once more, each alone. A model that thereby differs from itself, as one behind a server may, is allowed
+four times that difference.
 """
 
 import dataclasses

@@ -1,4 +1,9 @@
-"""The digest of a user's function, by which a stored record is known to come from it."""
+"""The digest of a user's function, by which a stored record is known to come from it.
+
+It covers the function's code, its helpers, and the values that it reads when the experiment starts, such as default
+arguments and globals. It misses changes inside an installed library, a data file or the environment. Another
+version of Python changes it, and so does state that the function alters, such as a counter.
+"""
 
 import dis
 import functools
