@@ -6,6 +6,7 @@ number, and with one space after each word or sign.
 
 import re
 from collections.abc import Callable
+from functools import cache
 from typing import Literal
 
 from vps_jax.verify.notation.markup import PLACE
@@ -65,8 +66,8 @@ _MAIN_VERB = (
 # The value is the verb's object, which it is not in "x is a divisor of 12".
 _CLAUSE = rf"(?:(?={_CLAUSE_WORD}*?(?:{_AUXILIARY}|{_MAIN_VERB})){_CLAUSE_WORD}+(?<!\bof )(?:(?<=needs )at least )?)"
 _OPENING = rf"(?:(?:{_CLAUSE_WORD}|since |because )*+, )"
-_BEFORE_IN_BOX = re.compile(rf"{_LABEL}?{_LEAD_IN}*+")
-_BEFORE_IN_STATEMENT = re.compile(
+_BEFORE_IN_BOX = rf"{_LABEL}?{_LEAD_IN}*+"
+_BEFORE_IN_STATEMENT = (
     rf"(?:{_LABEL}|{_OPENING}*+{_CLAUSE}|(?={_PREPOSITION}){_OPENING}|not # (?:, )?but )?{_LEAD_IN}*+"
 )
 
@@ -95,9 +96,7 @@ _CALCULATION = rf"(?:(?:≈ |{_LABEL})?# (?:[-+*/=x#()] |{_CONTENT_WORD})*)"
 _REASON = r"(?:(?:[,;(] )?(?:because|since) .*|[,(] (?:as(?! well)|which|where|not #|i e) .*)"
 # The same value in another form. Two values that differ are refused before this, as alternatives.
 _RESTATEMENT = rf"(?:(?:, )?(?:or|=|≈) {_LEAD_IN}*+# (?:[a-z] )?{_NOUN}?)"
-_AFTER = re.compile(
-    rf"{_PHRASE}(?:\( (?:{_PHRASE}|{_CALCULATION})\) {_PHRASE}|[,;] {_PHRASE}|{_RESTATEMENT})*+(?:\) )?{_REASON}?"
-)
+_AFTER = rf"{_PHRASE}(?:\( (?:{_PHRASE}|{_CALCULATION})\) {_PHRASE}|[,;] {_PHRASE}|{_RESTATEMENT})*+(?:\) )?{_REASON}?"
 
 # A whole sentence after a marker. Only the clause of the value is parsed, and the others must raise no doubt.
 # A lone letter raises one, since "if x is odd" is one case of several.
@@ -109,7 +108,7 @@ _LONG_SUBJECT = (  # "the time that it took is"
 )
 # After its verb, a clause may have a particle ("picked up 5") or a noun for the value ("gets a refund of 5").
 _VERB_ENDING = rf"(?<!\bis )(?<!\bwas )(?<!\bbe )(?<!\bare )(?:up (?:with )?|an? {_CONTENT_WORD}{{1,2}}of )"
-_BEFORE_IN_SENTENCE = re.compile(
+_BEFORE_IN_SENTENCE = (
     rf"(?!{_LEAD_IN}*+$){_EARLIER_CLAUSES}?(?:{_LONG_SUBJECT}|{_CLAUSE}(?:{_VERB_ENDING})?)"
     rf"{_LEAD_IN}*+(?<!, )"
 )
@@ -124,17 +123,17 @@ _PICKS_OUT = (
     rf"(?:(?:who|that) {_PRONOUN}?\w+ (?:not|n't) "
     rf"|the {_CONTENT_WORD}?(?:#|{words.NUMBER_WORD}) {_CONTENT_WORD})"
 )
-_AFTER_IN_SENTENCE = re.compile(rf"(?:{_PICKS_OUT}|(?!{_QUALIFIER})(?:[^\W\d_]\S*+|'s) )*+{_REASON}?")
+_AFTER_IN_SENTENCE = rf"(?:{_PICKS_OUT}|(?!{_QUALIFIER})(?:[^\W\d_]\S*+|'s) )*+{_REASON}?"
 
 # Prose is not parsed. In it, only a closed-class word that touches the value can change that value.
 _BOUND = rf"(?:at (?:least|most)|{words.BOUNDING_PREPOSITIONS}|before|(?:more|less|fewer) than)"
-_CHANGED_BEFORE = re.compile(rf"(?:^| )(?:(?:{words.COPULAS}) {_BOUND}|above|below|negative|minus|twice) $")
-_CHANGED_AFTER = re.compile(
+_CHANGED_BEFORE = rf"(?:^| )(?:(?:{words.COPULAS}) {_BOUND}|above|below|negative|minus|twice) $"
+_CHANGED_AFTER = (
     rf"{_CONTENT_WORD}?(?:, )?(?:below zero "
     rf"|(?:at (?:least|most)|(?:and|or) (?:{words.RELATING_PREPOSITIONS}|up|more)|(?:more|less) than [b-z]"
     rf"|{words.SIGNS}|doubled|tripled|halved) $)"
 )
-_SIGN_OF_SENTENCE = re.compile(
+_SIGN_OF_SENTENCE = (
     rf"(?:^| )(?:{_AUXILIARY}|{_PRONOUN}|(?:that |this |{_CONTENT_WORD}){_CONTENT_WORD}|# )|[^\x00-\u04ff]"
 )
 
@@ -142,12 +141,14 @@ _SIGN_OF_SENTENCE = re.compile(
 def is_decoration_before(text: str, span: Span) -> bool:
     """Returns whether all of the text that leads up to a value, or to its name, is decoration."""
     if span == "prose":
-        return not _CHANGED_BEFORE.search(_spell_out(text))
+        return not _compiled(_CHANGED_BEFORE).search(_spell_out(text))
     if span == "sentence" and ends_in_clause(text):
         return True
     if span != "box" and re.search(r"[^\x00-\u04ff\W]", text):  # this grammar is of no use for Chinese
         return True
-    return bool((_BEFORE_IN_BOX if span == "box" else _BEFORE_IN_STATEMENT).fullmatch(_spell_out(text)))
+    return bool(
+        _compiled(_BEFORE_IN_BOX if span == "box" else _BEFORE_IN_STATEMENT).fullmatch(_spell_out(text))
+    )
 
 
 def is_decoration_after(text: str, span: Span, is_in_gold: Callable[[str], bool]) -> bool:
@@ -160,18 +161,25 @@ def is_decoration_after(text: str, span: Span, is_in_gold: Callable[[str], bool]
     """
     spelled = "".join("noun " if is_in_gold(word) else f"{word} " for word in _spell_out(text).split())
     if span == "prose":
-        return not _CHANGED_AFTER.match(spelled)
-    return bool(_AFTER.fullmatch(spelled) or (span == "sentence" and _AFTER_IN_SENTENCE.fullmatch(spelled)))
+        return not _compiled(_CHANGED_AFTER).match(spelled)
+    patterns = (_AFTER, _AFTER_IN_SENTENCE) if span == "sentence" else (_AFTER,)
+    return any(_compiled(pattern).fullmatch(spelled) for pattern in patterns)
 
 
 def ends_in_clause(text: str) -> bool:
     """Returns whether the text before a value ends in a subject and a verb that assert it, as "so Jo makes" does."""
-    return bool(_BEFORE_IN_SENTENCE.fullmatch(_spell_out(text)))
+    return bool(_compiled(_BEFORE_IN_SENTENCE).fullmatch(_spell_out(text)))
 
 
 def opens_sentence(text: str) -> bool:
     """Returns whether the text before a value starts a sentence, as "maria bought" does and "kat" does not."""
-    return bool(_SIGN_OF_SENTENCE.search(_spell_out(text)))
+    return bool(_compiled(_SIGN_OF_SENTENCE).search(_spell_out(text)))
+
+
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    """Compiles a pattern when it is first used. Together they take most of a second, and few commands need them."""
+    return re.compile(pattern)
 
 
 def _spell_out(text: str) -> str:
