@@ -1,10 +1,11 @@
 """Intervals, tests and power for two arms that answered the same items.
 
-SciPy is imported inside the functions: scipy.stats alone would add a second to every command's start.
+SciPy is imported inside the functions, so that a command starts quickly. Those that every run calls use only
+scipy.special, since scipy.stats takes a second to import.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
@@ -34,19 +35,25 @@ def tango_interval(up: float, down: float, n: float) -> tuple[float, float]:
 
 
 def _tango_upper(up: float, down: float, n: float) -> float:
-    # Bisection, because the score is 0/0 at the ends of the bracket, where SciPy's solvers evaluate it.
-    accepted, rejected = (up - down) / n, 1.0
-    while rejected - accepted > 1e-12:
-        d = (accepted + rejected) / 2
+    def is_accepted(d: float) -> bool:
         # The likeliest rate of flips down, given that the difference is d, solves a quadratic.
         b = (2 * n - up + down) * d - up - down
         rate_down = (math.sqrt(max(0.0, b * b + 8 * n * down * d * (1 - d))) - b) / (4 * n)
         variance = n * (2 * rate_down + d * (1 - d))
-        if (up - down - n * d) ** 2 <= _Z**2 * variance:
-            accepted = d
-        else:
-            rejected = d
-    return rejected
+        return (up - down - n * d) ** 2 <= _Z**2 * variance
+
+    return _bisect(is_accepted, (up - down) / n, 1.0, tolerance=1e-12)
+
+
+def _bisect(holds: Callable[[float], bool], low: float, high: float, tolerance: float) -> float:
+    """Returns where `holds` stops being true between `low` and `high`.
+
+    Unlike SciPy's solvers it never tries those two, at which Tango's score is 0/0.
+    """
+    while high - low > tolerance:
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return high
 
 
 def mcnemar_p(up: float, down: float) -> float:
@@ -92,20 +99,38 @@ def detectable_difference(flips: int, n: int, alpha: float = ALPHA) -> float | N
 
     Items are taken to flip at the observed rate, or at the rate of the difference where that is larger.
     """
-    from scipy.optimize import brentq
-    from scipy.stats import binom
+    from scipy.special import betainc, gammaln, xlog1py, xlogy
 
-    counts = np.arange(n + 1)
-    # For each number of flips, the most that may go against the trend in a significant result.
-    critical = binom.ppf(alpha / 2, counts, 0.5)
-    critical -= binom.cdf(critical, counts, 0.5) > alpha / 2
+    most_against = _most_against(n, alpha)
+    counts = np.flatnonzero(most_against >= 0)  # the numbers of flips that can be significant
+    against = most_against[counts]
+    log_ways = gammaln(n + 1) - gammaln(counts + 1) - gammaln(n - counts + 1)
 
-    def surplus_power(difference: float) -> float:
+    def lacks_power(difference: float) -> bool:
         rate = max(flips / n, difference)
-        share_against = (1 - difference / rate) / 2
-        return float(binom.pmf(counts, n, rate) @ binom.cdf(critical, counts, share_against)) - POWER
+        chances = np.exp(log_ways + xlogy(counts, rate) + xlog1py(n - counts, -rate))
+        likely, share_with_trend = chances > 1e-18, (1 + difference / rate) / 2
+        significant = betainc((counts - against)[likely], against[likely] + 1, share_with_trend)
+        return float(chances[likely] @ significant) <= POWER
 
-    return float(brentq(surplus_power, 1e-9, 1.0, xtol=1e-6)) if surplus_power(1.0) > 0 else None
+    return None if lacks_power(1.0) else _bisect(lacks_power, 0.0, 1.0, tolerance=1e-9)
+
+
+def _most_against(n: int, alpha: float) -> np.ndarray:
+    """Returns for 0 to `n` flips the most that may go against the trend in a significant result, or -1 if none is."""
+    from scipy.special import betainc
+
+    # The normal approximation is within a few flips. From there, each count steps to its exact value.
+    counts = np.arange(n + 1)
+    guesses = (counts - 1 + NormalDist().inv_cdf(alpha / 2) * np.sqrt(counts)) / 2
+    against = np.maximum(np.floor(guesses), -1)
+
+    def is_significant(against: np.ndarray) -> np.ndarray:
+        return (against < 0) | (betainc(counts - against, against + 1, 0.5) <= alpha / 2)
+
+    while (steps := is_significant(against + 1).astype(int) - ~is_significant(against)).any():
+        against += steps
+    return against
 
 
 def items_needed(difference: float, flip_rate: float, alpha: float = ALPHA) -> float:
@@ -140,10 +165,10 @@ def t_test(difference: float, error: float, freedom: int, changed: int, rounding
     Returns:
         The `difference`, its 95% `interval` and `p`.
     """
-    from scipy.stats import t
+    from scipy.special import stdtr, stdtrit
 
-    margin = float(t.ppf(1 - ALPHA / 2, freedom)) * error
-    p = float(2 * t.sf(abs(difference) / error, freedom)) if error else 0.0
+    margin = float(stdtrit(freedom, 1 - ALPHA / 2)) * error
+    p = float(2 * stdtr(freedom, -abs(difference) / error)) if error else 0.0
     if abs(difference) <= rounding:
         margin, p = max(margin, abs(difference)), 1.0
     p = min(1.0, max(p, 2.0 ** (1 - changed)))

@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -85,6 +87,23 @@ def test_the_detectable_difference_has_80_percent_power(flips, alpha):
     found = 2 * stats.binom.cdf(table[:, 1], table[:, 0] + table[:, 1], 0.5) <= alpha
     power = probabilities(table, (rate + difference) / 2, (rate - difference) / 2) @ found
     assert power == pytest.approx(0.8, abs=1e-4)
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.05 / 24, 1e-7])
+@pytest.mark.parametrize(("flips", "n"), [(0, 64), (64, 64), (150, 2376), (3, 14042)])
+def test_the_detectable_difference_has_that_power_by_scipys_binomial(flips, n, alpha):
+    difference, counts = paired.detectable_difference(flips, n, alpha), np.arange(n + 1)
+    rate, critical = max(flips / n, difference), stats.binom.ppf(alpha / 2, counts, 0.5)
+    critical -= stats.binom.cdf(critical, counts, 0.5) > alpha / 2
+    found = stats.binom.cdf(critical, counts, (1 - difference / rate) / 2)
+    assert stats.binom.pmf(counts, n, rate) @ found == pytest.approx(0.8, abs=1e-5)
+
+
+def test_the_usual_tests_do_not_import_scipy_stats():
+    calls = "p.detectable_difference(9, 64), p.mcnemar_p(9, 2), p.mean_change([1, 2, 4])"
+    code = f"import sys, vps_eval.statistics.paired as p; {calls}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "scipy.special" in loaded and not {"scipy.stats", "scipy.optimize"} & set(loaded)
 
 
 def test_five_items_can_detect_nothing():
