@@ -16,6 +16,7 @@ from vps_models.checkpoint.files import FETCH_AGAIN, FileVersion, one_line, open
 
 FLOATS = {"F32": np.dtype("<f4"), "F16": np.dtype("<f2"), "BF16": np.dtype(ml_dtypes.bfloat16)}
 _SAMPLES, _SAMPLE_BYTES = 16, 1024
+_ALIGNMENT = 64  # bytes
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class StoredTensor:
         """Yields up to `size` stored bytes from every multiple of `stride`. The default stride covers all the bytes."""
         with opened(self.path) as file:
             for start in range(0, self.nbytes, stride or size):
-                data = np.empty(min(size, self.nbytes - start), np.uint8)
+                data = _aligned_bytes(min(size, self.nbytes - start))
                 file.seek(self.offset + start)
                 count = file.readinto(data.data)  # type: ignore[attr-defined]
                 self.check_version(file)
@@ -90,6 +91,13 @@ class StoredTensor:
         if (self.kind, self.shape) != (other.kind, other.shape):
             return False
         return all(map(np.array_equal, self.chunks(1 << 20), other.chunks(1 << 20)))
+
+
+def _aligned_bytes(count: int) -> np.ndarray:
+    """Returns empty memory at an address where JAX can use it on a CPU without a copy."""
+    memory = np.empty(count + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + count]
 
 
 def list_tensors(path: Path) -> dict[str, StoredTensor]:

@@ -28,13 +28,18 @@ def _convert(tensor: jax.Array, dtype: Any, transpose: bool) -> jax.Array:
 def load_params(checkpoint: Checkpoint, dtype: Any, mesh: Mesh | None) -> dict[str, Any]:
     """Returns the parameters by paths such as `layers_3/mlp/up_proj/kernel`, on their devices.
 
-    The host holds two tensors at a time, and each device receives only its own shard.
+    The host holds two tensors at a time, and each device receives only its own shard. On a CPU, a tensor that
+    needs no conversion stays in the memory into which it was read.
     """
     params, previous = {}, None
     # The largest go first, while there is room for their copies.
     for parameter in sorted(parameters(checkpoint.architecture), key=lambda p: -math.prod(p.shape)):
-        transposed = parameter.kind == "kernel"
-        placed = jax.device_put(checkpoint.read(parameter.name), sharding_of(parameter, mesh, transposed))
+        tensor, transposed = checkpoint.read(parameter.name), parameter.kind == "kernel"
+        if transposed and not tensor.flags.c_contiguous:  # the file has it as (in, out) already
+            tensor, transposed = tensor.T, False
+        placed = jax.device_put(tensor, sharding_of(parameter, mesh, transposed))
         jax.block_until_ready(previous)  # reading overlaps the last conversion, and runs no further ahead
-        params[parameter.path] = previous = _convert(placed, dtype, transposed)
+        if transposed or placed.dtype != dtype:
+            placed = _convert(placed, dtype, transposed)
+        params[parameter.path] = previous = placed
     return params
