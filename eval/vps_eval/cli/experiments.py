@@ -15,6 +15,7 @@ from vps_eval.api.arguments import (
     SweepArguments,
 )
 from vps_eval.cli.flags import REQUIRED, AsJson, Verbose, flags_from
+from vps_eval.cli.startup import prepare_process
 from vps_eval.cli.task_names import DataOfTasks, TaskName, TaskNames, task_and_data
 from vps_eval.reporting.terminal import print_summary, printable
 
@@ -34,7 +35,7 @@ def evaluate(
     task: TaskNames, data: DataOfTasks = None, as_json: AsJson = False, verbose: Verbose = False, **flags: Any
 ) -> None:
     """Run a model with VPS or your own change, and without, on the same items, and test the difference."""
-    vps_eval.tune_process()
+    prepare_process()
     _print_result(vps_eval.evaluate(**task_and_data(task, data), **flags), as_json, verbose)
 
 
@@ -50,14 +51,14 @@ def ablate(
 
     Without --grid it tries the changes of the paper, which are in the preset ablation.
     """
-    vps_eval.tune_process()
+    prepare_process()
     _print_result(vps_eval.ablate(**task_and_data(task, data), **flags), as_json, verbose)
 
 
 @flags_from(SweepArguments, out=REQUIRED)
 def sweep(task: TaskName, as_json: AsJson = False, verbose: Verbose = False, **flags: Any) -> None:
     """Try every combination of some settings, pick the best, and test it on other items."""
-    vps_eval.tune_process()
+    prepare_process()
     _print_result(vps_eval.sweep(task, **flags), as_json, verbose)
 
 
@@ -70,14 +71,14 @@ def calibrate(
     It writes OUT/calibration.toml, which the other commands take as --config. To test a fit of your own change, give
     vps eval the folder OUT as --config, and --change again.
     """
-    vps_eval.tune_process()
+    prepare_process()
     _print_result(vps_eval.calibrate(task, **flags), as_json, verbose)
 
 
 @flags_from(DemoArguments)
 def demo(as_json: AsJson = False, verbose: Verbose = False, **flags: Any) -> None:
     """Try GPT-2 on 24 questions and one prompt, with VPS and without."""
-    vps_eval.tune_process()
+    prepare_process()
     result = vps_eval.demo(**flags)
     _print_result(result, as_json, verbose)
     if not as_json:

@@ -7,6 +7,7 @@ from typing import Any
 import vps_eval
 from vps_eval.api.arguments import GenerateArguments, InspectArguments
 from vps_eval.cli.flags import AsJson, flags_from
+from vps_eval.cli.startup import prepare_process
 from vps_eval.reporting.terminal import printable
 from vps_models.interface import Reply
 
@@ -14,7 +15,7 @@ from vps_models.interface import Reply
 @flags_from(GenerateArguments)
 def generate(as_json: AsJson = False, **flags: Any) -> None:
     """Answer one prompt, with VPS or without."""
-    vps_eval.tune_process()
+    prepare_process()
     result = vps_eval.generate(**flags, on_progress=None if as_json else _Printer(flags["stop"] or []))
     if as_json:
         print(json.dumps(result))
@@ -29,7 +30,7 @@ def generate(as_json: AsJson = False, **flags: Any) -> None:
 @flags_from(InspectArguments, out="inspect.png")
 def inspect(as_json: AsJson = False, **flags: Any) -> None:
     """Draw what VPS does in each layer on one prompt, as heat maps."""
-    vps_eval.tune_process()
+    prepare_process()
     inspection = vps_eval.inspect(**flags)
     picture = str(inspection.path)
     print(json.dumps({"picture": picture, "layers": inspection.layers}) if as_json else printable(picture))
