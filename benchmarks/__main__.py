@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from benchmarks import costs, harness_tasks, host, rivals, workloads
+from benchmarks import command, costs, harness_tasks, host, rivals, workloads
 from benchmarks.timing import Measurement
 from vps_eval.data import load_questions
 from vps_models import load_model
@@ -40,6 +40,7 @@ def main(
         scored = questions[: max(1, items // 4) if large else items]
         parts: dict[str, Callable[[], Iterable[Measurement]]] = {
             "start": lambda: costs.start(folder, rounds),
+            "command": lambda: command.phases(folder, arc, rounds, len(scored)),
             "overhead": lambda: costs.overhead(loaded, questions, rounds),
             "hook": lambda: costs.hook(loaded, questions, rounds),
             "adapter": lambda: costs.adapter(loaded, questions, rounds),
