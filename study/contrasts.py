@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from vps_eval.runs.run_format import SUMMARY, Record, Run, read_run
 from vps_eval.statistics.comparisons import compare_arms
 from vps_eval.statistics.metrics import RAW_ACC, primary
@@ -14,21 +12,8 @@ GSM8K_ARMS = {"random_control=true": "random", "gain=-1": "reversed", "stats=pro
 PLANNED = {
     "gpt2-vps-test": [("vps", "gpt2-sc-test", "fitted_scale")],
     "gpt2-both-test": [("vps", "gpt2-sc-test", "fitted_scale")],
-    "small-both-0-test": [("vps", "small-vps-0-test", "fitted_scale")],
-    "small-both-1-test": [("vps", "small-scale-1-test", "scale")],
     "large-both-0-test": [("vps", "large-scale-0-test", "scale")],
-    "small-kl-0-test": [("scale", "small-vps-0-test", "fitted_scale")],
-    "small-prompt-0": [("vps", "small-vps-0", "vps")],
-    "small-sc-0": [("vps", "small-vps-0", "vps")],
     "large-gsm8k-controls": [("vps", "large-gsm8k-controls", arm) for arm in GSM8K_ARMS],
-    **{
-        run: [(arm, other, arm) for arm in ("baseline", "vps")]
-        for run, other in (
-            ("small-float32-repacked", "small-float32"),
-            ("small-bfloat16-repacked", "small-bfloat16"),
-            ("small-bfloat16", "small-float32"),
-        )
-    },
 }
 
 
@@ -59,14 +44,8 @@ def _contrast(run: Run, arm: str, other_run: Run, other_arm: str) -> dict[str, A
     )
     shared = [i for i in records if i in other_records]
     metrics = [metric] if metric.name == "acc" else [metric, RAW_ACC]
-    contrast = {
+    return {
         "before": metric.value(metric.figures([other_records[i] for i in shared])),
         "after": metric.value(metric.figures([records[i] for i in shared])),
         "comparison": compare_arms(records, other_records, {q.id: q for q in run.questions}, metrics, 1),
     }
-    if metric.name == "acc":
-        return contrast
-    shifts = np.abs(
-        np.concatenate([np.subtract(records[i]["logprobs"], other_records[i]["logprobs"]) for i in shared])
-    )
-    return contrast | {"median_shift": float(np.median(shifts)), "largest_shift": float(shifts.max())}

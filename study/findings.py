@@ -5,11 +5,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from vps_eval.statistics import Summary, paired
+from vps_eval.statistics.infinite import change_of
 from vps_eval.statistics.metrics import primary
 
 Summaries = Mapping[str, Summary]
 
-_FITTED_CONTROLS = {"fitted_scale": "the plain scale", "fitted_random": "random features"}
+NOT_RUN = "not yet run"
+# The fingerprints under which the published runs know their quantised third-party copy of Qwen2.5-Coder.
+_COPIES = {
+    "e95585fe558cdc838437179e10338d5a77a7472a177f1cf930fc65bbd4b2f8ee",
+    "751c51b412c078bfe1c97fa96434594ccfa1e308f2cd18278a3837a828948fce",
+}
 _SHORT_NAMES = {
     "flan-t5-base": "Flan-T5-base",
     "gpt2": "GPT-2",
@@ -52,18 +58,49 @@ class Finding(NamedTuple):
         return self.comparison[self.metric]
 
 
+class Missing(NamedTuple):
+    """A planned comparison whose run has no result. `model` and `label` are as in `Finding`."""
+
+    model: str
+    label: str
+
+
+Row = Finding | Missing
+
+
+def short_name(model: str) -> str:
+    """Returns what the tables call a model, from its hub id or its path."""
+    name = model.rstrip("/").rpartition("/")[2]
+    return _SHORT_NAMES.get(name.lower(), name)
+
+
+def slug(model: str) -> str:
+    """Returns a model's short name as part of a file's name."""
+    return re.sub(r"[^\w.-]+", "-", short_name(model).lower())
+
+
+def _model_of(summary: Summary) -> Mapping[str, Any]:
+    run = next(iter(summary["tasks"].values())) if "tasks" in summary else summary
+    return run["run"]["model"]
+
+
 def model_name(summary: Summary) -> str:
     """Returns the model that a run used. `large` and `small` in a run's name are only its place in the plan."""
-    if "tasks" in summary:
-        return model_name(next(iter(summary["tasks"].values())))
-    name = str(summary["run"]["model"]["name"]).rpartition("/")[2]
-    return _SHORT_NAMES.get(name.lower(), name)
+    model = _model_of(summary)
+    return short_name(model["name"]) + (" (copy)" if model.get("fingerprint") in _COPIES else "")
 
 
 def file_stem(name: str, summary: Summary) -> str:
     """Returns a run's name in the plan, with the model that it used in place of the first word."""
-    model = re.sub(r"[^\w.-]+", "-", model_name(summary).lower())
-    return f"{model}-{name.partition('-')[2]}"
+    return f"{slug(_model_of(summary)['name'])}-{name.partition('-')[2]}"
+
+
+def change_text(test: Mapping[str, Any], digits: int = 1, unit: float = 100, interval: bool = True) -> str:
+    """Returns a test's difference and its interval, by default in points."""
+    if (change := change_of(test)) is None:
+        return "undefined"
+    middle, *bounds = (f"{unit * value:+z.{digits}f}" for value in (change, *(test["interval"] or ())))
+    return f"{middle} [{', '.join(bounds)}]" if bounds and interval else middle
 
 
 def within_run(label: str, summary: Summary, arm: str = "vps", other: str = "baseline") -> Finding:
@@ -89,19 +126,30 @@ def within_run(label: str, summary: Summary, arm: str = "vps", other: str = "bas
     )
 
 
-def in_family(finding: Finding, corrected_p: float, size: int) -> Finding:
+def _in_family(finding: Finding, corrected_p: float, size: int) -> Finding:
     """Returns the finding with another corrected p, and with what is detectable in a family of `size` tests."""
-    if finding.on_text:
+    if "detectable" not in finding.test:  # as in a text's loss, or a mean over tasks
         return finding._replace(corrected_p=corrected_p)
     flips, n = finding.test["up"] + finding.test["down"], finding.comparison["n"]
     detectable = paired.detectable_difference(flips, n, paired.ALPHA / size)
     return finding._replace(corrected_p=corrected_p, detectable=detectable)
 
 
-def holm(findings: list[Finding], planned: int) -> list[Finding]:
-    """Returns the findings after Holm's correction for `planned` tests. A missing one counts with p = 1."""
-    p_values = paired.holm([f.test["p"] for f in findings] + [1.0] * (planned - len(findings)))
-    return [in_family(finding, p, planned) for finding, p in zip(findings, p_values, strict=False)]
+def holm(rows: Iterable[Row], planned: int = 0) -> list[Row]:
+    """Returns a family's rows after Holm's correction.
+
+    Args:
+        rows: The family. A missing comparison counts with p = 1.
+        planned: The family's size, if it has further comparisons that have no row. They too count with p = 1.
+    """
+    rows = list(rows)
+    size = max(planned, len(rows))
+    p_values = [row.test["p"] if isinstance(row, Finding) else 1.0 for row in rows]
+    corrected = paired.holm(p_values + [1.0] * (size - len(rows))) if rows else []
+    return [
+        _in_family(row, p, size) if isinstance(row, Finding) else row
+        for row, p in zip(rows, corrected, strict=False)
+    ]
 
 
 def across_runs(summaries: Summaries, name: str, labels: Iterable[str]) -> Iterator[Finding]:
@@ -131,21 +179,3 @@ def with_controls(label: str, summary: Summary) -> Iterator[Finding]:
         yield within_run(f"{label}: {control}", summary, control)
     for control in ("random", "reversed"):
         yield within_run(f"{label}: VPS against {control}", summary, other=control)
-
-
-def against_baseline(summaries: Summaries, labels: Mapping[str, str]) -> list[Finding]:
-    """Returns the family of VPS against the baseline, in each run that `labels` names."""
-    findings = [within_run(label, summaries[name]) for name, label in labels.items() if name in summaries]
-    return holm(findings, len(labels))
-
-
-def against_fits(summaries: Summaries, run: str, subject: str, others: Mapping[str, str]) -> list[Finding]:
-    """Returns the family of VPS against the fitted controls of `run`, and of each contrast in `others`."""
-    findings = [
-        within_run(f"{subject} against {label}", summaries[run], other=control)
-        for control, label in _FITTED_CONTROLS.items()
-        if run in summaries
-    ]
-    for name, label in others.items():
-        findings += across_runs(summaries, name, [label])
-    return holm(findings, len(_FITTED_CONTROLS) + len(others))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from study.findings import Finding, Summaries, against_baseline, against_fits, holm, with_controls, within_run
+from study.findings import Finding, Missing, Row, Summaries, across_runs, holm, with_controls, within_run
 
 
 class Method(NamedTuple):
@@ -29,21 +29,34 @@ METHODS = (
     Method("SC gains on random features", "gpt2-sc", "fitted_random"),
     Method("plain scale and SC gains", "gpt2-both", "vps"),
 )
-_PAPER = {"t5-challenge": "ARC-Challenge, lettered", "gpt2-easy": "ARC-Easy", "gpt2-text": "WikiText-2"}
+TEXT = "WikiText-2"
+_GPT2 = "GPT-2"
+_PAPER = {
+    "t5-challenge": ("Flan-T5-base", "ARC-Challenge, lettered"),
+    "gpt2-easy": (_GPT2, "ARC-Easy"),
+    "gpt2-text": (_GPT2, TEXT),
+}
+_FITTED_CONTROLS = {
+    "fitted_scale": "SC gains against the plain scale",
+    "fitted_random": "SC gains against random features",
+}
 _AGAINST_SCALE = {
     "gpt2-vps-test": "VPS gains against the plain scale",
     "gpt2-both-test": "SC gains added to the plain scale",
 }
 
 
-def official(summaries: Summaries) -> list[Finding]:
+def official(summaries: Summaries) -> list[Row]:
     """Returns the paper's settings against the baseline."""
-    return against_baseline(summaries, _PAPER)
+    return holm(
+        within_run(label, summaries[name]) if name in summaries else Missing(model, label)
+        for name, (model, label) in _PAPER.items()
+    )
 
 
 def official_controls(summaries: Summaries) -> Iterator[Finding]:
     """Yields the paper's settings and their controls against the baseline, and against each other."""
-    for name, label in _PAPER.items():
+    for name, (_, label) in _PAPER.items():
         if summary := summaries.get(name):
             yield from with_controls(label, summary)
 
@@ -54,19 +67,25 @@ def hardest(summaries: Summaries) -> Iterator[Finding]:
         yield from with_controls("least sure", {**summary["filtered"]["summary"], "run": summary["run"]})
 
 
-def neighbours(summaries: Summaries) -> list[Finding]:
-    """Returns each change to GPT-2 against the baseline."""
-    findings = [
-        within_run(method.label, summary, method.arm)
-        for method in METHODS
-        if (summary := summaries.get(f"{method.run}-test"))
-    ]
-    return holm(findings, len(METHODS))
+def neighbours(summaries: Summaries) -> list[Row]:
+    """Returns each change to GPT-2 against the baseline, in the order of `METHODS`."""
+    runs = ((method, summaries.get(f"{method.run}-test")) for method in METHODS)
+    return holm(
+        within_run(method.label, summary, method.arm) if summary else Missing(_GPT2, method.label)
+        for method, summary in runs
+    )
 
 
-def neighbours_cause(summaries: Summaries) -> list[Finding]:
+def neighbours_cause(summaries: Summaries) -> list[Row]:
     """Returns VPS against what can be fitted without it."""
-    return against_fits(summaries, "gpt2-sc-test", "SC gains", _AGAINST_SCALE)
+    summary = summaries.get("gpt2-sc-test")
+    rows = [
+        within_run(label, summary, other=control) if summary else Missing(_GPT2, label)
+        for control, label in _FITTED_CONTROLS.items()
+    ]
+    for name, label in _AGAINST_SCALE.items():
+        rows.append(next(across_runs(summaries, name, [label]), Missing(_GPT2, label)))
+    return holm(rows)
 
 
 def fitted_values(summaries: Summaries, method: Method) -> int:

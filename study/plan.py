@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from study import suite
-from study.findings import Summaries
+from study.findings import Summaries, short_name
 from vps_eval.runs.run_format import SUMMARY, read_object
-from vps_eval.settings.files import format_value, refuse_import
 from vps_eval.statistics import Summary
 from vps_jax.errors import VPSError, suggestion
 
@@ -19,12 +18,14 @@ _BLANK = re.compile(r"\{([\w-]+)\}")
 
 @dataclass(frozen=True)
 class StudyPlan:
-    """The study's runs at one scale.
+    """The study's runs at one scale, or on one model.
 
     Attributes:
         runs: Each run's arguments by its name, with blanks in braces.
         words: What fills each blank that does not name a run.
         out: The folder that holds the runs.
+        data: The folder of data files, if one was given.
+        asked: For each model, by its word in the plan, its runs of the three questions.
         reuses: For a run that shares records with a suite, that suite's run.
         kept: The summaries behind the page. A suite's says which controls are due, even if its folder is gone.
     """
@@ -32,8 +33,19 @@ class StudyPlan:
     runs: dict[str, str]
     words: dict[str, list[str]]
     out: Path
+    data: Path | None
+    asked: dict[str, list[str]]
     reuses: dict[str, str]
     kept: Summaries = field(default_factory=dict)
+
+    @property
+    def is_of_one_model(self) -> bool:
+        """Whether the plan only asks the three questions of a model that the user has named."""
+        return "model" in self.asked
+
+    def model_name(self, model: str) -> str:
+        """Returns the short name of the model that a word of the plan, such as `small`, stands for."""
+        return short_name(self.words[model][0])
 
     def is_skipped(self, name: str) -> bool:
         """Returns whether this is a run of controls for which its finished suite gives no reason."""
@@ -50,12 +62,9 @@ class StudyPlan:
                 arguments += self._result(blank[1]) if blank[1] in self.runs else self.words[blank[1]]
             else:
                 arguments.append(_BLANK.sub(lambda blank: self.words[blank[1]][0], word))
-        fresh = name.endswith("-repacked")  # computing it again is the point
         is_evaluation = arguments[0] == suite.__name__ or not _is_module(arguments[0])
         source = self.out / self.reuses.get(name, "")
-        reuse = (
-            ["--reuse", str(source if source.is_dir() else self.out)] if is_evaluation and not fresh else []
-        )
+        reuse = ["--reuse", str(source if source.is_dir() else self.out)] if is_evaluation else []
         return [*arguments, "--out", str(self.out / name), *reuse]
 
     def command(self, name: str) -> list[str]:
@@ -67,7 +76,7 @@ class StudyPlan:
         return read_object(self.out / name / SUMMARY) or self.kept.get(name)
 
     def _result(self, name: str) -> list[str]:
-        """Returns the flags that select a calibration's gains, a text for its penalty or a sweep's winner."""
+        """Returns the flags that select a suite's tasks to control, a calibration's gains or a penalty's text."""
         summary = self._suite(name) if name.endswith("-suite") else read_object(self.out / name / SUMMARY)
         if summary is None:
             raise VPSError(f"{self.out / name}: this run has not finished; run it first, or leave out --only")
@@ -75,19 +84,16 @@ class StudyPlan:
             return [word for task in suite.tasks_to_control(summary) for word in ("--task", task)]
         if "calibration" in summary:
             return ["--config", str(self.out / name / summary["calibration"]["file"])]
-        if "text" in summary:
-            return ["--kl-data", str(self.out / name / summary["text"])]
-        point = summary["sweep"]["points"][summary["sweep"]["best"]]
-        for key, value in point.items():
-            refuse_import(key, value, str(self.out / name))
-        return [word for key, value in point.items() for word in ("--set", f"{key}={format_value(value)}")]
+        return ["--kl-data", str(self.out / name / summary["text"])]
 
 
 def _is_module(word: str) -> bool:
     return "." in word
 
 
-def load_plan(scale: str, out: Path, data: Path | None, large: str | None, small: str | None) -> StudyPlan:
+def load_plan(
+    scale: str, out: Path, data: Path | None, large: str | None, small: str | None, model: str | None = None
+) -> StudyPlan:
     """Reads the plan. Models and data files that are not given come from the hub.
 
     Args:
@@ -96,13 +102,14 @@ def load_plan(scale: str, out: Path, data: Path | None, large: str | None, small
         data: A folder with the plan's data files.
         large: Another model for the runs named large-*.
         small: Another model for the runs named small-*.
+        model: A model to ask the three questions of, in place of all the other runs.
 
     Returns:
         The plan, with its blanks' words filled in.
     """
     plan = tomllib.loads(FILE.read_text(encoding="utf-8"))
-    words = {key: text.split() for key, text in (plan["models"] | plan["scale"][scale]).items()}
-    words |= {key: [model] for key, model in (("large", large), ("small", small)) if model}
+    words = {key: text.split() for key, text in (plan["words"] | plan["scale"][scale]).items()}
+    words |= {key: [name] for key, name in {"large": large, "small": small, "model": model}.items() if name}
     files = [file for file, _ in plan["data"].values()]
     missing = [file for file in files if not (data and (data / file).is_file())]
     if data and missing == files:
@@ -113,11 +120,12 @@ def load_plan(scale: str, out: Path, data: Path | None, large: str | None, small
         words[key] = ["--data", str(data / file)] if data and file not in missing else flags.split()
     local = {task: words[key][1] for task, key in plan["suite_data"].items() if words[key][:1] == ["--data"]}
     words["suite_data"] = [word for task, file in local.items() for word in ("--data", f"{task}={file}")]
-    runs, reuses = dict(plan["runs"]), {}
-    for model, asked in plan["asked"].items():
-        runs |= {f"{model}-{run}": _for_model(plan["questions"], run, model) for run in asked}
-        reuses |= {f"{model}-{run}": f"{model}-{source}" for run, source in plan["reuses"].items()}
-    return StudyPlan(runs, words, out, reuses)
+    asked = {"model": list(plan["questions"])} if model else plan["asked"]
+    runs, reuses = {} if model else dict(plan["runs"]), {}
+    for word, its_runs in asked.items():
+        runs |= {f"{word}-{run}": _for_model(plan["questions"], run, word) for run in its_runs}
+        reuses |= {f"{word}-{run}": f"{word}-{source}" for run, source in plan["reuses"].items()}
+    return StudyPlan(runs, words, out, data, asked, reuses)
 
 
 def _for_model(questions: dict[str, str], run: str, model: str) -> str:

@@ -1,18 +1,29 @@
 """The study's Markdown tables, and the places in a page that they fill."""
 
+import dataclasses
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator
 
-from study import copies, official
-from study.findings import Finding, Summaries, file_stem, model_name
-from vps_eval.statistics.infinite import change_of
-from vps_eval.statistics.metrics import ACC, GOLD, GOLD_AMONG_CHOICES
+from study import copies, official, questions
+from study.findings import NOT_RUN, Finding, Missing, Row, Summaries, change_text, file_stem, model_name
+from study.plan import StudyPlan
+from study.suite import TASKS
+from vps_eval.statistics.metrics import GOLD, GOLD_AMONG_CHOICES
+from vps_eval.statistics.paired import ALPHA
 from vps_eval.statistics.wording import p_text
 
 _PLACE = re.compile(r"<!-- table: (\w+) -->\n.*?<!-- end -->", re.DOTALL)
 _BRIEF = "model|comparison|n|accuracy|up / down|change [95%]|corrected p"
 _COLUMNS = f"{_BRIEF}|p|detectable|change in acc|gold, raw|gold, among choices"
+_QUESTIONS = (
+    questions.means,
+    questions.tasks,
+    questions.suite_controls,
+    questions.pipeline,
+    questions.pipeline_hardest,
+    questions.added,
+    questions.added_fits,
+)
 _FAMILIES = (
     official.official,
     official.official_controls,
@@ -25,91 +36,91 @@ _FAMILIES = (
     copies.refinement,
     copies.calibration,
     copies.cause,
-    copies.variants,
-    copies.penalty,
-    copies.search,
-    copies.ablation,
 )
-_EXCERPTS = ("answer", "owed")  # their rows are in other tables too
-_ANSWER = {
-    "Official weights": official.official,
-    "Quantised third-party copies": copies.headline,
-}
-_ROUNDINGS = {
-    "small-float32-repacked": "the batches, in float32",
-    "small-bfloat16-repacked": "the batches, in bfloat16",
-    "small-bfloat16": "bfloat16 for float32",
-}
 _ON_OTHER_TEXT = {
     **{(f"{method.run}-text", method.arm): method.label for method in official.METHODS},
-    ("small-vps-0-text", "vps"): "VPS gains",
-    ("small-vps-0-text", "fitted_random"): "gains on random features",
-    ("small-vps-0-text", "fitted_scale"): "plain scale",
-    ("small-kl-0-text", "scale"): "plain scale with the penalty",
     ("large-scale-0-text", "scale"): "plain scale",
 }
+_NO_ROWS = "No results yet."
 
 
 def _markdown(columns: str, rows: Iterable[list[str]]) -> str:
-    heads, body = columns.split("|"), [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join([f"| {' | '.join(heads)} |", "|---" * len(heads) + "|", *body]) if body else "Not run."
+    """Returns a table. A row with too few cells ends in empty ones."""
+    heads = columns.split("|")
+    padded = ([cell.replace("|", "\\|") for cell in row] + [""] * (len(heads) - len(row)) for row in rows)
+    body = [f"| {' | '.join(row)} |" for row in padded]
+    return "\n".join([f"| {' | '.join(heads)} |", "|---" * len(heads) + "|", *body]) if body else _NO_ROWS
 
 
-def _change(test: Mapping[str, Any], digits: int = 1, unit: float = 100) -> str:
-    if (change := change_of(test)) is None:
-        return "undefined"
-    middle, *bounds = (f"{unit * value:+z.{digits}f}" for value in (change, *(test["interval"] or ())))
-    return f"{middle} [{', '.join(bounds)}]" if bounds else middle
+def _with_failures(text: str, finding: Finding) -> str:
+    failed = finding.comparison.get("failed")
+    return f"{text} ({failed} items failed)" if failed else text
 
 
 def _accuracies(finding: Finding) -> str:
     return f"{100 * finding.before:.1f} → {100 * finding.after:.1f}"
 
 
-def _brief_row(finding: Finding) -> list[str]:
+def _brief_row(finding: Row) -> list[str]:
+    if isinstance(finding, Missing):
+        return [finding.model, finding.label, "", NOT_RUN]
     test = finding.test
     if finding.on_text:
         figures = [
             f"perplexity {finding.before:.1f} → {finding.after:.1f}",
             "",
-            f"{_change(test, 3, 1)} nats",
+            f"{change_text(test, 3, 1)} nats",
         ]
     else:
-        figures = [_accuracies(finding), f"{test['up']} / {test['down']}", _change(test)]
-    return [finding.model, finding.label, str(finding.comparison["n"]), *figures, p_text(finding.corrected_p)]
+        figures = [_accuracies(finding), f"{test['up']} / {test['down']}", change_text(test)]
+    n = _with_failures(str(finding.comparison["n"]), finding)
+    return [finding.model, finding.label, n, *figures, p_text(finding.corrected_p)]
 
 
 def _detectable(finding: Finding) -> str:
     if finding.detectable is None:
-        return "" if finding.on_text else "none"
+        return "none" if "detectable" in finding.test else ""
     return f"{100 * finding.detectable:.1f}"
 
 
-def _row(finding: Finding) -> list[str]:
+def _row(finding: Row) -> list[str]:
+    if isinstance(finding, Missing):
+        return _brief_row(finding)
     comparison = finding.comparison
     golds = [comparison[key] for key in (GOLD.name, GOLD_AMONG_CHOICES.name)]
     return [
         *_brief_row(finding),
         p_text(finding.test["p"]),
         _detectable(finding),
-        "" if finding.metric == "acc" or finding.on_text else _change(comparison["acc"]),
-        *(_change(gold, 2, 1) if gold else "" for gold in golds),
+        change_text(comparison["acc"]) if finding.metric != "acc" and comparison.get("acc") else "",
+        *(change_text(gold, 2, 1) if gold else "" for gold in golds),
     ]
 
 
-def _sweeps(summaries: Summaries) -> Iterator[list[str]]:
-    for name in ("small-gamma", "small-search"):
-        if summary := summaries.get(name):
-            sweep = summary["sweep"]
-            tests = {
-                arm: figures["versus"]["baseline"]["acc_norm"]
-                for arm, figures in sweep["selection"]["arms"].items()
-                if figures["versus"]
-            }
-            worst = min(test["difference"] for test in tests.values())
-            checked = summary["arms"][sweep["best"]]["versus"]["baseline"]["acc_norm"]
-            best = sweep["best"]
-            yield [f"`{best}`", str(len(tests)), ACC.signed(worst), _change(tests[best]), _change(checked)]
+def _suites(summaries: Summaries, plan: StudyPlan) -> Iterator[list[str]]:
+    def cell(single: Row) -> str:
+        assert isinstance(single, Finding)  # a suite has all its tasks or none
+        text = change_text(single.test, interval=False)
+        return f"**{text}**" if single.corrected_p <= ALPHA else text
+
+    for mean, singles in questions.by_model(summaries, plan):
+        if isinstance(mean, Missing):
+            yield [mean.model, NOT_RUN]
+        else:
+            figures = [_accuracies(mean), change_text(mean.test), p_text(mean.corrected_p)]
+            yield [_with_failures(mean.model, mean), *figures, *map(cell, singles)]
+
+
+def _pending(summaries: Summaries, plan: StudyPlan) -> str:
+    """Names the planned runs that have no result, and the controls that their suites did not call for."""
+    plan = dataclasses.replace(plan, kept=summaries)
+    absent = [name for name in plan.runs if name not in summaries and name != "penalty-text"]
+    lists = {
+        "Planned and not yet run": [name for name in absent if not plan.is_skipped(name)],
+        "Not called for, since VPS's change was not measurable": list(filter(plan.is_skipped, absent)),
+    }
+    sentences = [f"{heading}: `{'`, `'.join(names)}`." for heading, names in lists.items() if names]
+    return " ".join(sentences) or "Every planned run has a result."
 
 
 def _fits(summaries: Summaries) -> Iterator[list[str]]:
@@ -138,87 +149,75 @@ def _other_text(summaries: Summaries) -> Iterator[list[str]]:
                 summary["run"]["data"]["name"],
                 str(fitted["tokens"]),
                 f"{baseline['perplexity']:.1f} → {fitted['perplexity']:.1f}",
-                _change(fitted["versus"]["baseline"]["nats_per_token"], 2, 1),
+                change_text(fitted["versus"]["baseline"]["nats_per_token"], 2, 1),
             ]
-
-
-def _shifts(figures: Mapping[str, Any]) -> list[str]:
-    return [f"{figures[key]:.2g}" if key in figures else "" for key in ("median_shift", "largest_shift")]
-
-
-def _rounding(summaries: Summaries) -> Iterator[list[str]]:
-    for name, label in _ROUNDINGS.items():
-        for contrast in summaries.get(name, {}).get("contrasts", ()):
-            comparison = contrast["comparison"]
-            flips = f"{comparison['acc_norm']['up']} / {comparison['acc_norm']['down']}"
-            yield [label, contrast["arm"], str(comparison["n"]), flips, *_shifts(contrast)]
-
-
-def _ties(summaries: Summaries) -> Iterator[list[str]]:
-    for row in summaries.get("small-ties", {}).get("ties", ()):
-        selection = "the same" if row["same_selection"] else "changed"
-        yield [f"{100 * row['nudge']:g}%", selection, str(row["n"]), *_shifts(row)]
-
-
-def _answer(summaries: Summaries) -> Iterator[list[str]]:
-    for heading, family in _ANSWER.items():
-        if findings := family(summaries):
-            yield ["", f"**{heading}**", *[""] * (_BRIEF.count("|") - 1)]
-            yield from map(_brief_row, findings)
 
 
 def _side_by_side(summaries: Summaries) -> Iterator[list[str]]:
-    by_label = {finding.label: finding for finding in official.neighbours(summaries)}
-    for method in official.METHODS:
-        if finding := by_label.get(method.label):
-            time, text = official.time_taken(summaries, method), official.on_text(summaries, method)
-            missing = "" if method is official.GUIDANCE else "not measured"
-            yield [
-                method.label,
-                str(official.fitted_values(summaries, method)),
-                _accuracies(finding),
-                _change(finding.test),
-                p_text(finding.corrected_p),
-                "not measured" if time is None else f"{time:.2f}",
-                missing if text is None else f"{text.before:.1f} → {text.after:.1f}",
-            ]
+    for method, row in zip(official.METHODS, official.neighbours(summaries), strict=True):
+        if isinstance(row, Missing):
+            yield [method.label, "", NOT_RUN]
+            continue
+        time, text = official.time_taken(summaries, method), official.on_text(summaries, method)
+        missing = "" if method is official.GUIDANCE else "not measured"
+        yield [
+            method.label,
+            str(official.fitted_values(summaries, method)),
+            _accuracies(row),
+            change_text(row.test),
+            p_text(row.corrected_p),
+            "not measured" if time is None else f"{time:.2f}",
+            missing if text is None else f"{text.before:.1f} → {text.after:.1f}",
+        ]
 
 
-def tables(summaries: Summaries) -> dict[str, str]:
+def tables(summaries: Summaries, plan: StudyPlan) -> dict[str, str]:
     """Returns every table as Markdown, by the name of its place in a page."""
-    shift = "median shift, nats|largest shift, nats"
-    return {family.__name__: _markdown(_COLUMNS, map(_row, family(summaries))) for family in _FAMILIES} | {
-        "answer": _markdown(_BRIEF, _answer(summaries)),
+    labels = "|".join(task.label for task in TASKS.values())
+    made = {
+        "pending": _pending(summaries, plan),
+        "suites": _markdown(
+            f"model|mean accuracy|change [95%]|corrected p|{labels}", _suites(summaries, plan)
+        ),
+        **{rows.__name__: _markdown(_COLUMNS, map(_row, rows(summaries, plan))) for rows in _QUESTIONS},
+        "chance": questions.pipeline_baseline(summaries, plan) or _NO_ROWS,
+        "fits": _markdown("run and arm|items|best step|loss|accuracy|length exponent", _fits(summaries)),
+    }
+    if plan.is_of_one_model:
+        return made
+    return made | {
+        **{rows.__name__: _markdown(_COLUMNS, map(_row, rows(summaries))) for rows in _FAMILIES},
         "side_by_side": _markdown(
             "change to GPT-2|fitted values|accuracy|change [95%]|corrected p|time|WikiText perplexity",
             _side_by_side(summaries),
         ),
-        "owed": _markdown(_BRIEF, map(_brief_row, official.neighbours_cause(summaries))),
-        "sweeps": _markdown(
-            "winner|points|worst change|its change where chosen|on the other items", _sweeps(summaries)
-        ),
-        "fits": _markdown("run and arm|items|best step|loss|accuracy|length exponent", _fits(summaries)),
         "other_text": _markdown(
             "model|fit|text|tokens|perplexity|change in nats per token [95%]", _other_text(summaries)
         ),
-        "rounding": _markdown(f"what differs|arm|n|up / down|{shift}", _rounding(summaries)),
-        "ties": _markdown(f"strength raised by|selections|scores|{shift}", _ties(summaries)),
     }
 
 
-def blank_page() -> str:
-    """Returns a page with a place for every full table."""
-    names = [name for name in tables({}) if name not in _EXCERPTS]
-    return "".join(f"## {name}\n\n<!-- table: {name} -->\n<!-- end -->\n\n" for name in names)
+def blank_page(plan: StudyPlan) -> str:
+    """Returns a page with a place for every table."""
+    return "".join(f"## {name}\n\n<!-- table: {name} -->\n<!-- end -->\n\n" for name in tables({}, plan))
 
 
-def unplaced(pages: str, summaries: Summaries) -> list[str]:
-    """Returns the names of the full tables that have rows, but no place in these pages."""
-    blank, placed = tables({}), {*_PLACE.findall(pages), *_EXCERPTS}
-    return [name for name, table in tables(summaries).items() if table != blank[name] and name not in placed]
+def unplaced(pages: str, summaries: Summaries, plan: StudyPlan) -> list[str]:
+    """Returns the names of the tables that have results, but no place in these pages."""
+    blank, placed = tables({}, plan), _PLACE.findall(pages)
+    current = tables(summaries, plan)
+    return [name for name, table in current.items() if table != blank[name] and name not in placed]
 
 
-def fill(page: str, summaries: Summaries) -> str:
-    """Returns the page with the current table between each `<!-- table: NAME -->` and `<!-- end -->`."""
-    current = tables(summaries)
-    return _PLACE.sub(lambda place: f"<!-- table: {place[1]} -->\n{current[place[1]]}\n<!-- end -->", page)
+def fill(page: str, summaries: Summaries, plan: StudyPlan) -> str:
+    """Returns the page with the current table between each `<!-- table: NAME -->` and `<!-- end -->`.
+
+    A table that only an earlier release made stays as it is.
+    """
+    current = tables(summaries, plan)
+
+    def filled(place: re.Match[str]) -> str:
+        name = place[1]
+        return f"<!-- table: {name} -->\n{current[name]}\n<!-- end -->" if name in current else place[0]
+
+    return _PLACE.sub(filled, page)

@@ -4,6 +4,7 @@ import contextvars
 import json
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,21 +14,20 @@ from benchmarks.timing import Timing
 from benchmarks.workloads import cloze_items
 from cli_cases import succeeded, summary, write_arc
 from examples import flan_t5
-from study import copies, cost, official, second_half, suite, tables, ties
+from study import __main__ as command
+from study import copies, cost, official, questions, second_half, suite, tables
 from study.contrasts import PLANNED
-from study.findings import file_stem
+from study.findings import Missing, file_stem, model_name
 from study.plan import load_plan
+from study.plots import effects
 from study.report import finished, kept, write_report
 from vps_eval import evaluate
 from vps_eval.arms.loaded import default_name
 from vps_eval.cli import app
 from vps_eval.data import load_questions
 from vps_eval.settings.calibration_file import Calibration, Fit, calibration_text
-from vps_eval.settings.grids import load_grid
 from vps_eval.settings.values import load_settings
 from vps_jax import VPSError
-from vps_models import score
-from vps_models.scoring.requests import make_request
 
 pytestmark = pytest.mark.slow
 
@@ -35,12 +35,19 @@ PAGE = Path(__file__).parent.parent / "docs" / "results.md"
 FULL = PAGE.with_suffix("") / "tables.md"
 
 
+def plan_in(out):
+    return load_plan("cpu", out, None, None, None)
+
+
+PLAN = plan_in(Path("no runs"))
+
+
 def command_of(module):
     (program := typer.Typer()).command()(module.main)
     return typer.main.get_command(program)
 
 
-MODULES = {module.__name__: command_of(module) for module in (cost, second_half, suite, ties)}
+MODULES = {module.__name__: command_of(module) for module in (cost, second_half, suite)}
 ARTICLES = "".join(
     f" = Title {n} = \n \n the best answer {n} \n \n = = Part = = \n \n water light heat \n \n"
     for n in range(5)
@@ -91,30 +98,24 @@ def test_further_controls_follow_from_the_kept_summary_of_the_suite(tmp_path, p_
 @pytest.mark.parametrize("path", [PAGE, FULL], ids=lambda path: path.name)
 def test_the_published_tables_are_those_of_the_kept_summaries(path):
     page = path.read_text(encoding="utf-8")
-    assert tables.fill(page, kept(PAGE)) == page != tables.fill(page, {})
+    assert tables.fill(page, kept(PAGE), PLAN) == page != tables.fill(page, {}, PLAN)
     assert all((path.parent / link).exists() for link in re.findall(r"\]\(([^):#]+)[)#]", page))
 
 
 def test_the_page_is_short_and_every_other_table_is_on_the_full_one():
     short, full = (path.read_text(encoding="utf-8") for path in (PAGE, FULL))
-    assert len(short.splitlines()) <= 120 and short.index("Flan-T5") < short.index("Qwen")
-    assert sorted(re.findall(r"<!-- table: (\w+)", short + full)) == sorted(tables.tables({}))
+    assert len(short.splitlines()) <= 120 and short.index("results/effects.png") < short.index("## ")
+    assert sorted(re.findall(r"<!-- table: (\w+)", short + full)) == sorted(tables.tables({}, PLAN))
 
 
 def test_the_kept_summaries_are_of_planned_runs_and_hold_no_absolute_path():
-    runs = load_plan("cpu", Path(), None, None, None).runs
-    assert kept(PAGE) and kept(PAGE).keys() <= runs.keys()
-    assert not [
-        word
-        for found in kept(PAGE).values()
-        for word in found["run"]["argv"] or ()
-        if Path(word).is_absolute()
-    ]
+    assert kept(PAGE) and kept(PAGE).keys() <= PLAN.runs.keys()
+    assert not re.findall(r'["=]/\w[^"]*', json.dumps(kept(PAGE)))
 
 
-@pytest.mark.parametrize("scale", ["cpu", "paper"])
-def test_every_command_parses_and_needs_only_earlier_runs(tmp_path, scale):
-    plan, commands, tried = load_plan(scale, tmp_path, None, None, None), typer.main.get_command(app), 0
+@pytest.mark.parametrize(("scale", "model"), [("cpu", None), ("paper", None), ("cpu", "me/mine")])
+def test_every_command_parses_and_needs_only_earlier_runs(tmp_path, scale, model):
+    plan, commands = load_plan(scale, tmp_path, None, None, None, model), typer.main.get_command(app)
     for run in plan.runs:
         name, *arguments = plan.arguments(run)
         if name == flan_t5.__name__:
@@ -124,96 +125,85 @@ def test_every_command_parses_and_needs_only_earlier_runs(tmp_path, scale):
                 given = (commands.commands | MODULES)[name].make_context(name, arguments, parent).params
         (folder := tmp_path / run).mkdir()
         assert Path(given["out"]) == folder
+        assert model in (None, given.get("model"))
         if name == second_half.__name__:
             (folder / second_half.FILE).write_text("Some text.")
             result = {"text": second_half.FILE}
         elif run.endswith("-suite"):
             result = suite_with(mean=0.01)
-        elif name == "sweep":
-            points = load_grid(given["grid"]).product()
-            result, tried = {"sweep": {"points": points, "best": next(iter(points))}}, tried + len(points)
         elif name == "calibrate":
             (folder / "calibration.toml").write_text("tau = 1")
             result = {"calibration": {"file": "calibration.toml"}}
         else:
             result = {}
         (folder / "summary.json").write_text(json.dumps(result))
-    assert tried == copies.SETTINGS_TRIED
-
-
-def test_a_sweeps_winner_goes_on_to_the_test_split_and_into_the_report(vps, tiny_folder, tmp_path):
-    (data := tmp_path / "my data").mkdir()
-    write_data(data, 8)
-    plan = load_plan("cpu", out := tmp_path / "runs", data, None, str(tiny_folder))
-    out.mkdir()
-    with pytest.raises(VPSError, match="small-gamma: this run has not finished"):
-        plan.arguments("small-easy-gamma")
-    for name in ("small-easy", "small-gamma", "small-easy-gamma"):
-        succeeded(vps(*plan.arguments(name), "--set", "targets=up_proj"))
-    best, tested = summary(out / "small-gamma")["sweep"]["best"], summary(out / "small-easy-gamma")["run"]
-    assert (
-        best == f"gamma={tested['arms']['vps']['gamma']}" and tested["data"]["name"] == "ARC-Easy-Test.jsonl"
-    )
-
-    write_report(finished(out, list(plan.runs)), page := out / "results.md")
-    text = page.read_text(encoding="utf-8")
-    assert "| tiny-qwen2 | ARC-Easy, best γ | 8 |" in text
-    assert f"| `{best}` | 6 |" in text and "Not run." in text
-    assert {path.name for path in (out / "results").glob("*.png")} == {"gamma.png"}
 
 
 def test_a_run_added_to_a_page_leaves_its_text_and_its_other_runs(tmp_path):
     runs, page = kept(PAGE), tmp_path / "results.md"
-    page.write_text("My words.\n\n" + tables.blank_page())
+    page.write_text("My words.\n\n" + tables.blank_page(PLAN))
     (tmp_path / "results").mkdir()
     (further := tmp_path / "results" / "more.md").write_text(page.read_text())
-    for name in ("large-easy", "small-easy"):
-        write_report({name: runs[name]}, page)
+    for name in ("large-easy", "gpt2-easy"):
+        write_report({name: runs[name]}, page, PLAN)
     text = page.read_text(encoding="utf-8")
     assert text.startswith("My words.") and further.read_text(encoding="utf-8") == text
-    assert "| Qwen2.5-Coder-0.5B | ARC-Easy |" in text and "| SmolLM2-135M | ARC-Easy |" in text
+    assert "| Qwen2.5-Coder-0.5B (copy) | ARC-Easy | 2376 |" in text and "| GPT-2 | ARC-Easy | 2376 |" in text
 
 
 def test_files_are_named_for_the_model_and_a_run_replaces_the_earlier_one_of_its_name(tmp_path):
     runs, page, folder = kept(PAGE), tmp_path / "results.md", tmp_path / "results"
 
     def files():
-        return {path.name for path in folder.iterdir()}
+        return {path.name for path in folder.iterdir() if path.suffix != ".png"}
 
     def as_first_released(name):
         return {key: value for key, value in runs[name].items() if key != "name_in_plan"}
 
     folder.mkdir()
     for name in ("large-easy", "small-easy"):
-        (folder / f"{name}.json").write_text(json.dumps(as_first_released(name)))
-    write_report({"large-easy": as_first_released("large-easy")}, page)
+        (folder / f"{name}.json").write_text(json.dumps(as_first_released("large-easy")))
+    page.write_text(
+        earlier := "<!-- table: ablation -->\n| a row |\n<!-- end -->\n" + tables.blank_page(PLAN)
+    )
+    write_report({"large-easy": as_first_released("large-easy")}, page, PLAN)
     assert files() == {"qwen2.5-coder-0.5b-easy.json", "small-easy.json"}
-    write_report({"small-easy": as_first_released("large-easy")}, page)
+    assert page.read_text(encoding="utf-8").splitlines()[:3] == earlier.splitlines()[:3]
+    write_report({"small-easy": as_first_released("large-easy")}, page, PLAN)
     assert files() == {"qwen2.5-coder-0.5b-easy.json", "qwen2.5-coder-0.5b-easy-small.json"}
     assert kept(page).keys() == {"large-easy", "small-easy"}
 
-    (run := tmp_path / "runs" / "small-scale-1").mkdir(parents=True)
+    (run := tmp_path / "runs" / "large-scale-0").mkdir(parents=True)
     (run / "calibration.toml").write_text("tau = 1")
-    write_report({run.name: runs[run.name]}, page, run.parent)
-    assert (folder / "smollm2-135m-scale-1.toml").read_text() == "tau = 1"
+    write_report({run.name: runs[run.name]}, page, plan_in(run.parent))
+    assert (folder / "qwen2.5-coder-0.5b-scale-0.toml").read_text() == "tau = 1"
     runs[run.name]["run"]["model"]["name"] = "me/My Model: v1.5"
-    write_report({run.name: runs[run.name]}, page, run.parent)
+    write_report({run.name: runs[run.name]}, page, plan_in(run.parent))
     assert {name for name in files() if "scale" in name} == {
-        f"my-model-v1.5-scale-1.{ending}" for ending in ("json", "toml")
+        f"my-model-v1.5-scale-0.{ending}" for ending in ("json", "toml")
     }
+
+
+def test_only_the_quantised_copy_is_called_a_copy():
+    runs = kept(PAGE)
+    assert {model_name(run) for name, run in runs.items() if name.startswith("large-")} == {
+        "Qwen2.5-Coder-0.5B (copy)"
+    }
+    runs["large-easy"]["run"]["model"]["fingerprint"] = "that of the official weights"
+    assert model_name(runs["large-easy"]) == "Qwen2.5-Coder-0.5B"
 
 
 def test_a_page_without_a_place_for_a_table_with_rows_gets_a_warning(tmp_path):
     (page := tmp_path / "results.md").write_text("<!-- table: official -->\n<!-- end -->\n")
-    with pytest.warns(UserWarning, match="no place for the tables official_controls;"):
-        write_report({"gpt2-easy": kept(PAGE)["gpt2-easy"]}, page)
+    with pytest.warns(UserWarning, match="no place for the tables pending, official_controls;"):
+        write_report({"gpt2-easy": kept(PAGE)["gpt2-easy"]}, page, PLAN)
     assert "| GPT-2 | ARC-Easy |" in page.read_text(encoding="utf-8")
 
 
 def test_a_perplexity_names_the_text_that_it_was_measured_on():
     run = kept(PAGE)["gpt2-sc-text"]
-    run["run"]["data"]["name"] = "LICENSE"
-    assert "| plain scale | LICENSE |" in tables.tables({"small-vps-0-text": run})["other_text"]
+    run["run"]["data"]["name"], run["arms"]["scale"] = "LICENSE", run["arms"]["fitted_scale"]
+    assert "| plain scale | LICENSE |" in tables.tables({"large-scale-0-text": run}, PLAN)["other_text"]
 
 
 def test_each_change_gets_its_own_time():
@@ -228,7 +218,7 @@ def test_the_cost_is_a_time_over_the_baselines(tiny_folder, tmp_path, monkeypatc
     monkeypatch.setattr(cost, "interleave", lambda calls, rounds: {name: seconds[name] for name in calls})
     monkeypatch.setattr(cost, "tune_process", lambda: None)
     cost.main(str(tiny_folder), tmp_path / "gpt2-cost", [], str(write_arc(tmp_path / "q.jsonl", 4)), limit=3)
-    found = finished(tmp_path, ["gpt2-cost"])["gpt2-cost"]
+    found = finished(plan_in(tmp_path))["gpt2-cost"]
     assert (found["items"], found["times"]) == (3, {"baseline": 1, "guided": 2.5})
     assert file_stem("gpt2-cost", found) == "tiny-qwen2-cost"
 
@@ -240,10 +230,10 @@ def test_the_kept_contrasts_are_the_planned_ones_and_gpt2s_are_against_the_plain
     assert PLANNED["gpt2-both-test"] == PLANNED["gpt2-vps-test"] == [("vps", "gpt2-sc-test", "fitted_scale")]
 
 
-def test_no_fit_or_search_reads_a_split_that_is_tested():
-    for name, command in load_plan("cpu", Path(), None, None, None).runs.items():
-        if command.startswith(("calibrate", "sweep")):
-            assert "{easy_train}" in command and not re.search("_test|_all|wikitext", command), name
+def test_no_fit_reads_a_split_that_is_tested():
+    for name, line in PLAN.runs.items():
+        if line.startswith("calibrate"):
+            assert "{easy_train}" in line and not re.search("_test|_all|wikitext", line), name
 
 
 def test_each_tested_fit_is_kept_with_the_numbers_that_were_tested():
@@ -266,7 +256,7 @@ def test_the_penalty_gets_whole_articles_from_the_second_half(tmp_path):
     arguments = plan.arguments("gpt2-kl")
     text = Path(arguments[arguments.index("--kl-data") + 1]).read_text()
     assert text == ARTICLES[ARTICLES.index(" = Title 3") :].rstrip()
-    assert finished(plan.out, list(plan.runs)) == {}
+    assert finished(plan) == {}
     with pytest.raises(VPSError, match="no article starts"):
         second_half.second_half(ARTICLES + "no title " * 99)
 
@@ -289,27 +279,59 @@ def test_the_timed_scorers_are_the_arms_that_are_evaluated(tiny, tmp_path):
 
 
 def test_the_official_families_count_their_whole_plan():
-    run = kept(PAGE)["small-vps-0-test"]
+    run = kept(PAGE)["gpt2-sc-test"]
     for arm, other in [("vps", "baseline"), ("vps", "fitted_scale"), ("vps", "fitted_random")]:
         run["arms"][arm]["versus"][other]["acc_fitted"]["p"] = 0.001 if other != "fitted_random" else 0.01
     for arm in ("fitted_scale", "fitted_random"):
         run["arms"][arm]["versus"]["baseline"]["acc_fitted"]["p"] = 0.5
     runs = {"gpt2-sc-test": run, "gpt2-easy": run}
-    assert [f.corrected_p for f in official.official(runs)] == pytest.approx([0.003])
-    assert [f.corrected_p for f in official.neighbours(runs)] == pytest.approx([1, 0.007, 1])
-    assert [f.corrected_p for f in official.neighbours_cause(runs)] == pytest.approx([0.004, 0.03])
+    assert corrected(official.official(runs)) == pytest.approx([0.003])
+    assert corrected(official.neighbours(runs)) == pytest.approx([1, 0.007, 1])
+    assert corrected(official.neighbours_cause(runs)) == pytest.approx([0.004, 0.03])
+    assert corrected(questions.added({"small-both-test": run}, PLAN)) == pytest.approx([0.002, 0.01])
+
+
+def corrected(rows):
+    return [row.corrected_p for row in rows if not isinstance(row, Missing)]
 
 
 def test_corrections_count_the_whole_plan_even_when_runs_are_missing():
     run = kept(PAGE)["large-easy"]
-    run["arms"]["vps"]["versus"]["baseline"]["acc_norm"] |= {"p": 0.001, "p_holm": 0.001}
-    ((first,), (second,)) = copies.headline({"large-easy": run}), copies.search({"small-easy-gamma": run})
-    assert (first.corrected_p, second.corrected_p) == pytest.approx((0.005, 0.030))
-    assert (
-        run["arms"]["vps"]["versus"]["baseline"]["acc_norm"]["detectable"]
-        < first.detectable
-        < second.detectable
-    )
+    test = run["arms"]["vps"]["versus"]["baseline"]["acc_norm"]
+    test |= {"p": 0.001, "p_holm": 0.001}
+    (finding,) = copies.headline({"large-easy": run})
+    assert finding.corrected_p == pytest.approx(0.005) and test["detectable"] < finding.detectable
+    runs = {"small-suite": {"tasks": dict.fromkeys(suite.TASKS, run), "mean": run}, "medium-gold": run}
+    assert corrected(questions.means(runs, PLAN)) == pytest.approx([0.003])
+    assert corrected(questions.tasks(runs, PLAN)) == pytest.approx([0.012] * 4)
+    assert corrected(questions.pipeline(runs, PLAN)) == pytest.approx([0.002])
+    assert "| 0.003 | **+0.0** |" in tables.tables({"small-suite": runs["small-suite"]}, PLAN)["suites"]
+
+
+def test_a_planned_run_without_a_result_is_named_in_the_tables_and_the_plot():
+    run = kept(PAGE)["gpt2-easy"]
+    runs = {"gpt2-easy": run, "gpt2-suite": {"tasks": dict.fromkeys(suite.TASKS, run), "mean": run}}
+    made = tables.tables(runs, PLAN)
+    to_come, not_needed = (set(re.findall("`(.+?)`", part)) for part in made["pending"].split("Not called"))
+    assert not_needed == {"gpt2-other-controls"}
+    assert to_come == PLAN.runs.keys() - runs.keys() - not_needed - {"penalty-text"}
+    assert "| SmolLM2-360M | not yet run |" in made["suites"]
+    (lines,) = effects(runs, PLAN).values()
+    assert Missing("SmolLM2-360M", "label-free refinement") in lines
+    assert sum(line[:2] == ("GPT-2", "ARC-Easy") for line in lines) == 1
+
+
+@pytest.mark.parametrize(("chance", "words"), [(0.25, "is measurably"), (0.39, "is not measurably")])
+def test_the_pipelines_baseline_is_set_against_chance(chance, words):
+    run = kept(PAGE)["t5-challenge"] | {"chance": chance}
+    assert f"41.1% [38.3, 44.0] {words} above" in questions.pipeline_baseline({"medium-gold": run}, PLAN)
+
+
+def test_a_page_of_the_whole_study_is_refused_for_one_model(tmp_path):
+    with pytest.raises(VPSError, match="give another --page"):
+        command.main("me/mine", out=tmp_path, page=PAGE, report=True)
+    with pytest.raises(VPSError, match="leave out --large"):
+        command.main("me/mine", large="me/other", out=tmp_path)
 
 
 def test_a_folder_without_data_or_an_unknown_run_is_refused_and_one_missing_file_comes_from_the_hub(tmp_path):
@@ -325,57 +347,53 @@ def test_a_folder_without_data_or_an_unknown_run_is_refused_and_one_missing_file
         load_plan("cpu", tmp_path, None, None, None).arguments("large-eas")
 
 
-def test_a_contrast_pairs_two_runs_and_a_repacked_run_copies_nothing(vps, tiny_folder, tmp_path):
-    write_data(tmp_path, 12)
-    plan = load_plan("cpu", out := tmp_path / "runs", tmp_path, None, str(tiny_folder))
-    out.mkdir()
-    names = ["small-float32", "small-float32-repacked"]
-    assert ["--reuse" in plan.arguments(name) for name in names] == [True, False]
-    for name, gain in zip(names, (1, -9), strict=True):
-        succeeded(vps(*plan.arguments(name), "--set", "targets=up_proj", "--set", f"gain={gain}"))
-    found = finished(out, names)
-    same, other = found[names[1]]["contrasts"]
-    assert same["largest_shift"] < 1e-4 < other["median_shift"] and "contrasts" not in found[names[0]]
-    before, after = (found[name]["arms"]["vps"]["acc_norm"]["accuracy"] for name in names)
-    assert (other["before"], other["after"]) == pytest.approx((before, after))
-    assert other["comparison"]["acc_norm"]["difference"] == pytest.approx(after - before)
-    assert "| the batches, in float32 | vps | 12 |" in tables.tables(found)["rounding"]
+def test_a_contrast_pairs_the_arms_of_two_runs(tiny, tmp_path):
+    data, plan = write_arc(tmp_path / "questions.jsonl", 12), plan_in(tmp_path)
+    for name, arm, scale in (("large-scale-0-test", "scale", -9.0), ("large-both-0-test", "vps", 9.0)):
+        scaled = tiny.scaled({"layers_0/mlp/up_proj": scale})
+        evaluate("arc", tiny, arms={arm: scaled}, data=data, out=tmp_path / name)
+    found = finished(plan)
+    (row,) = copies.cause(found)
+    before = found["large-scale-0-test"]["arms"]["scale"]["acc_norm"]["accuracy"]
+    after = found["large-both-0-test"]["arms"]["vps"]["acc_norm"]["accuracy"]
+    assert before != after
+    assert (row.before, row.after, row.test["difference"]) == pytest.approx((before, after, after - before))
 
 
-def test_the_probe_of_ties_scores_as_the_product_does_and_sees_a_changed_selection(tiny):
-    items = [("the best answer", [" water light heat"]), ("many a morning step there", [" user"])]
-    requests = [make_request(tiny.tokenizer, *item) for item in items]
-    (scores, features), (_, others) = (ties._run(tiny, requests, gain, 32) for gain in (1.0, -9.0))
-    assert scores == pytest.approx([row[0] for row in score(tiny, items, tiny.patch())], abs=1e-3)
-    assert (features != others).any()
-
-
-def test_the_three_questions_run_and_compute_no_arm_twice(vps, tiny_folder, tmp_path, capsys, monkeypatch):
+def test_one_command_asks_any_model_the_three_questions_and_computes_no_arm_twice(
+    vps, tiny_folder, tmp_path, capsys, monkeypatch
+):
     pytest.importorskip("lm_eval")
     monkeypatch.setattr(suite.vps_eval, "tune_process", lambda: None)
     write_data(tmp_path, 8)
-    plan = load_plan("cpu", out := tmp_path / "runs", tmp_path, None, str(tiny_folder))
-    plan.words["medium"] = plan.words["small"]
-    out.mkdir()
+    out, reused, cheaper = tmp_path / "my runs", {}, ["--set", "targets=up_proj"]
+    few = ["--pool", "8", "--hardest", "3", *cheaper]
+    more = {"model-self": few, "model-gold": few, "model-both": ["--epochs", "1", *cheaper]}
 
-    def run(name, *more):
-        module, *arguments = plan.arguments(name)
-        if module not in MODULES:
-            succeeded(result := vps(module, *arguments, *more))
-            return result[2]
-        contextvars.copy_context().run(MODULES[module].main, arguments, standalone_mode=False)
-        return capsys.readouterr().err
+    def call_in_this_process(words):
+        _, _, module, *arguments = words
+        name = Path(arguments[arguments.index("--out") + 1]).name
+        if module in MODULES:
+            monkeypatch.setattr("sys.argv", [module, *arguments])
+            contextvars.copy_context().run(MODULES[module].main, arguments, standalone_mode=False)
+            progress = capsys.readouterr().err
+        else:
+            succeeded(result := vps(*arguments, *more.get(name, ())))
+            progress = result[2]
+        reused[name] = sum(map(int, re.findall(r"reused (\d+) records", progress)))
+        if name == "model-suite":  # as if VPS had changed the mean, which calls for every control
+            found = summary(out / name)
+            found["mean"]["arms"]["vps"]["versus"]["baseline"]["acc"]["p_holm"] = 0.01
+            (out / name / "summary.json").write_text(json.dumps(found))
+        return 0
 
-    run("small-suite")
-    found = summary(out / "small-suite")
-    assert list(found["mean"]["averaged"].values()) == ["acc_norm", "acc_norm", "acc_norm", "acc"]
-    assert "reused 16 records" in run("small-easy-controls")
-    found["mean"] = suite_with(mean=0.01)["mean"]
-    (out / "small-suite" / "summary.json").write_text(json.dumps(found))
-    assert run("small-other-controls").count("reused 16 records") == 3
-    run("small-both", "--epochs", "1", "--set", "targets=up_proj")
-    assert "reused 8 records" in run("small-both-test")
-    few = ["--pool", "8", "--hardest", "3", "--set", "targets=up_proj"]
-    run("medium-self", *few)
-    assert "reused 8 records" in run("medium-gold", *few)
-    write_report(finished(out, list(plan.runs)), out / "results.md", out)
+    monkeypatch.setattr(command, "subprocess", SimpleNamespace(call=call_in_this_process))
+    command.main(str(tiny_folder), data=tmp_path, out=out)
+    assert list(reused.values()) == [0, 16, 48, 0, 8, 0, 8]
+    runs, page = kept(out / "results.md"), (out / "results.md").read_text(encoding="utf-8")
+    assert list(runs["model-suite"]["mean"]["averaged"].values()) == ["acc_norm"] * 3 + ["acc"]
+    assert "Every planned run has a result." in page and "No results" not in page and "GPT-2" not in page
+    assert "| tiny-qwen2 | mean of four tasks | 32 |" in page and "In the chat template, the base" in page
+    assert (out / "results" / "effects.png").exists()
+    assert "arc=data/ARC-Easy-Test.jsonl" in runs["model-suite"]["run"]["argv"]
+    assert str(tmp_path.parent) not in json.dumps(runs)
