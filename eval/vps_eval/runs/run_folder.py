@@ -11,7 +11,7 @@ from urllib.parse import quote
 from vps_eval.data import Question
 from vps_eval.runs import run_format
 from vps_eval.runs.durable import UNFINISHED_WRITES, write_atomically, write_from, writing
-from vps_eval.runs.infinity import decode_infinity, encode_infinity
+from vps_eval.runs.infinity import encode_infinity
 from vps_eval.runs.legacy.resuming import complete_identity, warn_of_sampled_weights
 from vps_eval.runs.mismatch import explain_mismatch
 from vps_eval.runs.run_format import FORMAT_VERSION, HEADER, ITEMS, QUESTIONS, SUMMARY, Json
@@ -34,7 +34,7 @@ class RunFolder:
 
     Attributes:
         path: The folder.
-        records: Those stored so far, as they read back from disk.
+        records: Those stored so far.
         info: How the run was first started, with what `note` has added.
     """
 
@@ -82,20 +82,22 @@ class RunFolder:
     def append(self, records: Iterable[Json]) -> None:
         """Stores those records whose "arm" and "id" are new. They are on disk when this returns."""
         path = self._file(ITEMS)
-        lines: dict[tuple[str, str], str] = {}
+        new: dict[tuple[str, str], Json] = {}
         for record in records:
-            arm, id_ = key = record["arm"], record["id"]
-            if key not in self._keys and key not in lines:
-                lines[key] = _to_json(encode_infinity(record), f"{path}, item {id_!r} of arm {arm!r}")
-        if not lines:
+            if (key := (record["arm"], record["id"])) not in self._keys:
+                new.setdefault(key, record)
+        if not new:
             return
-        content = "".join(lines.values()).encode()
+        content = "".join(
+            _to_json(encode_infinity(record), f"{path}, item {id_!r} of arm {arm!r}")
+            for (arm, id_), record in new.items()
+        ).encode()
         with writing(path):
             self._file(SUMMARY).unlink(missing_ok=True)  # it would describe fewer records than there are
             write_from(path, self._size, content)
         self._size += len(content)
-        self._keys.update(lines)
-        self.records.extend(decode_infinity(json.loads(line)) for line in lines.values())
+        self._keys.update(new)
+        self.records.extend(new.values())
 
     def replace(self, records: Iterable[Json]) -> None:
         """Stores new versions of all the records, in one step."""

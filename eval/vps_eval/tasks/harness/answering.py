@@ -2,17 +2,17 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
-from lm_eval.api.instance import Instance
-
+from vps_eval.tasks.harness.building import HarnessDocument
 from vps_eval.tasks.harness.document_plan import DocumentPlan
 from vps_eval.tasks.harness.prompts import CONTINUATIONS_PER_ROW, PromptEncoder
 from vps_models.interface import Answer, Choice, Decoding, Model, Plan, Problem, Reply, require_tokenizer
 
 _FILLER = "."  # is scored and ignored, to give a document with nothing to score a place in a batch
+Planner = Callable[[Model], Plan]  # holds the tokens once, for all the arms that have one tokenizer
 
 
 class Scored(NamedTuple):
@@ -28,34 +28,34 @@ class Scored(NamedTuple):
 
 
 class Asking(NamedTuple):
-    """One arm's model, and the documents to put to it.
+    """The documents to put to the models that have one tokenizer.
 
     Attributes:
-        model: The model.
-        encoder: Makes its tokens. It is None for an outside model, which gets texts.
-        documents: The requests of each document.
+        encoder: Makes their tokens. It is None for outside models, which get texts.
+        documents: The documents, in the order of the questions.
         batch_size: The most requests that are computed at once.
     """
 
-    model: Model
     encoder: PromptEncoder | None
-    documents: Sequence[Sequence[Instance]]
+    documents: Sequence[HarnessDocument]
     batch_size: int | None
 
 
-def score_continuations(asking: Asking) -> Plan:
-    """Returns a plan whose answers hold a `Scored` for each `loglikelihood` request of a document."""
-    pairs: list[Any] = [request.args for requests in asking.documents for request in requests]
+def score_continuations(asking: Asking) -> Planner:
+    """Prepares plans whose answers hold a `Scored` for each `loglikelihood` request of a document."""
+    pairs: list[Any] = [request for document in asking.documents for request in document.requests]
     if encoder := asking.encoder:
         encoded = [encoder.encode_pair(*pair) for pair in pairs]
         # A continuation's last token is only predicted, so it takes no room.
         contexts = encoder.truncated([ids for ids, _ in encoded], [len(ids) - 1 for _, ids in encoded])
         pairs = [(tuple(context), ids) for context, (_, ids) in zip(contexts, encoded, strict=True)]
-    by_document = [pairs[span.start : span.stop] for span in _spans(asking.documents)]
+    spans = _spans([document.requests for document in asking.documents])
+    by_document = [pairs[span.start : span.stop] for span in spans]
     rows = list(map(_sharing_a_context, by_document))
 
     def join(index: int, answers: list[Answer]) -> list[Scored]:
-        responses = [Scored(0.0, True)] * len(by_document[index])  # an empty continuation is certain
+        # An empty continuation is certain.
+        responses = [Scored(0.0, True)] * len(asking.documents[index].requests)
         for row, answer in zip(rows[index], answers, strict=False):
             for place, position in enumerate(row):
                 responses[position] = Scored(
@@ -67,56 +67,60 @@ def score_continuations(asking: Asking) -> Plan:
         [(document[row[0]][0], [document[position][1] for position in row]) for row in its_rows]
         for document, its_rows in zip(by_document, rows, strict=True)
     ]
-    return _scoring_plan(asking, scored, join)
+    return _scoring(asking, scored, join)
 
 
-def score_texts(asking: Asking, window: int) -> Plan:
-    """Returns a plan whose answers hold a `Scored` for the `loglikelihood_rolling` request of a document."""
-    texts = [request.args[0] for (request,) in asking.documents]
+def score_texts(asking: Asking, window: int) -> Planner:
+    """Prepares plans whose answers hold a `Scored` for the `loglikelihood_rolling` request of a document."""
+    texts = [document.requests[0][0] for document in asking.documents]
 
     def join(index: int, answers: list[Answer]) -> list[Scored]:
         return [Scored(sum(answer.value[0] for answer in answers) if texts[index] else 0.0, None)]
 
     if asking.encoder is None:
-        return _scoring_plan(asking, [[("", [text or _FILLER])] for text in texts], join)
+        return _scoring(asking, [[("", [text or _FILLER])] for text in texts], join)
     windows = [
-        asking.encoder.windows(f"document {requests[0].doc_id}", text or _FILLER, window)
-        for requests, text in zip(asking.documents, texts, strict=True)
+        asking.encoder.windows(f"document {document.doc_id}", text or _FILLER, window)
+        for document, text in zip(asking.documents, texts, strict=True)
     ]
-    passages = [passage for of_text in windows for passage in of_text]
-    plan = require_tokenizer(asking.model).score_tokens(passages, asking.batch_size)
-    return DocumentPlan(plan, _spans(windows), join)
+    passages, spans = [passage for of_text in windows for passage in of_text], _spans(windows)
+    return lambda model: DocumentPlan(
+        require_tokenizer(model).score_tokens(passages, asking.batch_size), spans, join
+    )
 
 
-def generate_replies(asking: Asking, decoding: Decoding, seed: int) -> Plan:
-    """Returns a plan whose answers hold a `Reply` for each repeat of each `generate_until` request of a document."""
+def generate_replies(asking: Asking, decoding: Decoding, seed: int) -> Planner:
+    """Prepares plans whose answers hold a `Reply` for each repeat of each `generate_until` request of a document."""
     repeated = [
-        [request for request in requests for _ in range(request.repeats)] for requests in asking.documents
+        [(document.doc_id, request[0]) for request in document.requests for _ in range(document.repeats)]
+        for document in asking.documents
     ]
-    numbered = [(number, request) for requests in repeated for number, request in enumerate(requests)]
-    prompts: list[Any] = [request.args[0] for _, request in numbered]
+    numbered = [(number, *request) for requests in repeated for number, request in enumerate(requests)]
+    prompts: list[Any] = [prompt for *_, prompt in numbered]
     if encoder := asking.encoder:
         prompts = encoder.truncated(list(map(encoder.encode, prompts)), [decoding.limit] * len(prompts))
     problems = [
-        Problem(f"document {request.doc_id}", prompt, _seed_of(f"{seed} {request.doc_id} {number}"))
-        for (number, request), prompt in zip(numbered, prompts, strict=True)
+        Problem(f"document {doc_id}", prompt, _seed_of(f"{seed} {doc_id} {number}"))
+        for (number, doc_id, _), prompt in zip(numbered, prompts, strict=True)
     ]
 
     def join(index: int, answers: list[Answer]) -> list[Reply]:
         return [answer.value for answer in answers]
 
-    return DocumentPlan(asking.model.generate(problems, decoding, asking.batch_size), _spans(repeated), join)
+    spans = _spans(repeated)
+    return lambda model: DocumentPlan(model.generate(problems, decoding, asking.batch_size), spans, join)
 
 
-def _scoring_plan(asking: Asking, scored: Sequence[Sequence[Any]], join: Any) -> Plan:
-    """Returns the plan for each document's pairs of a prompt and its continuations."""
+def _scoring(asking: Asking, scored: Sequence[Sequence[Any]], join: Any) -> Planner:
+    """Prepares the plans for each document's pairs of a prompt and its continuations."""
     scored = [pairs or [(_FILLER, [_FILLER])] for pairs in scored]
     choices = [
-        Choice(f"document {requests[0].doc_id}", prompt, continuations, gold=0, pick=_first)
-        for requests, pairs in zip(asking.documents, scored, strict=True)
+        Choice(f"document {document.doc_id}", prompt, continuations, gold=0, pick=_first)
+        for document, pairs in zip(asking.documents, scored, strict=True)
         for prompt, continuations in pairs
     ]
-    return DocumentPlan(asking.model.score(choices, asking.batch_size), _spans(scored), join)
+    spans = _spans(scored)
+    return lambda model: DocumentPlan(model.score(choices, asking.batch_size), spans, join)
 
 
 def _first(logprobs: Sequence[float]) -> int:

@@ -1,17 +1,22 @@
 """Has the harness build a task and its requests, on the user's data where that stands in for a split."""
 
+import ast
 import contextlib
 import io
+import pickle
 import random
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
-from lm_eval.api.instance import Instance
+from lm_eval import utils
+from lm_eval.api.filter import FilterEnsemble
 from lm_eval.api.task import ConfigurableTask
 from lm_eval.defaults import DEFAULT_OTHER_SEED, DEFAULT_RANDOM_SEED
+from lm_eval.filters import build_filter_ensemble
 
 from vps_eval.runs.run_format import Json
 from vps_eval.tasks.harness.catalog import TaskEntry
@@ -21,6 +26,32 @@ from vps_eval.tasks.sources import DataSource
 from vps_jax import VPSError
 
 _SHOTS_SPLIT = "shots_data"
+
+
+class HarnessDocument(NamedTuple):
+    """One item of a harness task, with its requests before they are tokenised.
+
+    A run holds all its documents to the end, and the harness's own objects would take several times the memory.
+
+    Attributes:
+        built: The task and split that it comes from.
+        doc_id: Its position in that split.
+        request_type: What the harness asks of a model, such as `loglikelihood`.
+        requests: The arguments of each request.
+        repeats: How many responses each request needs.
+        pickled: Its row of the dataset. These bytes never leave the process.
+    """
+
+    built: "BuiltTask"
+    doc_id: int
+    request_type: str
+    requests: tuple[tuple[Any, ...], ...]
+    repeats: int
+    pickled: bytes
+
+    def row(self) -> Any:
+        """Returns a new copy of its row, so that what a task changes while it grades one arm reaches no other."""
+        return pickle.loads(self.pickled)
 
 
 class BuiltTask:
@@ -36,6 +67,7 @@ class BuiltTask:
         name: What messages call the task.
         task: The harness's object.
         shots: The number of examples before each document.
+        filters: Its ways of turning responses into answers.
     """
 
     def __init__(self, entry: TaskEntry, source: DataSource, prompting: Prompting, seed: int) -> None:
@@ -46,7 +78,7 @@ class BuiltTask:
             seed,
         )
         config = _pointed_at(entry.config(import_functions=True), source)
-        base = config.pop("class", ConfigurableTask)
+        base = config.pop("class", _CompiledChoices)
         # As in the harness, a task that asks for no shots never gets any.
         asked, declared = prompting.shots, config.get("num_fewshot")
         self.shots: int = (declared or 0) if asked is None or declared == 0 else asked
@@ -56,11 +88,12 @@ class BuiltTask:
 
         with self._calling("read its data"), _seeded_as_in_the_harness():
             self.task = type(base.__name__, (base,), {"download": download})(config=config)
+            self.filters = _filters_of(self.task.config)
         self.task.set_config("task", entry.name)  # a task with a class of its own may have ignored the config
         self.task.set_config("num_fewshot", self.shots)
 
-    def requests(self, render_chat: Callable[..., str] | None = None) -> dict[int, list[Instance]]:
-        """Returns the requests of each document that `skip` and `limit` leave, by its `doc_id`.
+    def documents(self, render_chat: Callable[..., str] | None = None) -> dict[int, HarnessDocument]:
+        """Returns each document that `skip` and `limit` leave, by its `doc_id`.
 
         Args:
             render_chat: Puts messages into a chat template. Without it the prompts are plain texts.
@@ -78,9 +111,18 @@ class BuiltTask:
         by_document = defaultdict(list)
         for request in self.task.instances:
             by_document[request.doc_id].append(request)
+        self.task.instances.clear()
         if skip >= len(by_document):
             raise VPSError(f"--skip is {skip}, and there are {len(by_document)} documents; lower it")
-        return {doc_id: requests for doc_id, requests in by_document.items() if doc_id >= skip}
+        with self._calling("build its prompts"):
+            return {i: self._document(by_document.pop(i)) for i in list(by_document) if i >= skip}
+
+    def _document(self, requests: list[Any]) -> HarnessDocument:
+        first, arguments = requests[0], tuple(request.args for request in requests)
+        if any((each.request_type, each.repeats) != (first.request_type, first.repeats) for each in requests):
+            raise VPSError(f"{self.name} mixes kinds of request; run it with python -m vps_eval.harness")
+        row = pickle.dumps(first.doc)
+        return HarnessDocument(self, first.doc_id, first.request_type, arguments, first.repeats, row)
 
     def _give_data(self, task: Any, download: Callable[[], None]) -> None:
         """Sets `task.dataset`, and downloads it only if the user's data leaves a needed split open."""
@@ -125,6 +167,31 @@ class BuiltTask:
         if not self._source.has_splits:
             remedy = f"check that {self._source.place} has the fields and types of the task's own dataset"
         return harness_errors(f"{self.name}: the harness could not {action}", remedy)
+
+
+class _CompiledChoices(ConfigurableTask):
+    """Compiles the template of the choices once. The harness does so at each use, which is most of its work."""
+
+    def doc_to_choice(self, doc: Any, doc_to_choice: Any = None) -> list[str]:
+        source = self.config.doc_to_choice if doc_to_choice is None else doc_to_choice
+        if isinstance(source, str) and source not in self.features:
+            doc_to_choice = _choice_reader(source)
+        return super().doc_to_choice(doc, doc_to_choice)
+
+
+@cache
+def _choice_reader(source: str) -> Callable[[Any], list[str]]:
+    template = utils.env.from_string(source)
+    return lambda doc: ast.literal_eval(template.render(**doc))
+
+
+def _filters_of(config: Any) -> list[FilterEnsemble]:
+    """Returns a task's filters. Its own `apply_filters` would take every request of the task at once."""
+    filters = []
+    for declared in config.filter_list or [{"name": "none", "filter": [{"function": "take_first"}]}]:
+        steps = [(options.pop("function"), options) for options in map(dict, declared["filter"])]
+        filters.append(build_filter_ensemble(declared["name"], steps))
+    return filters
 
 
 @contextlib.contextmanager

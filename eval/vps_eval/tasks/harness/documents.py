@@ -1,28 +1,11 @@
 """Describes one of the harness's documents as a `Question`, which is how runs and statistics know an item."""
 
-from collections.abc import Sequence
 from string import ascii_uppercase
-from typing import Any, NamedTuple
-
-from lm_eval.api.instance import Instance
+from typing import Any
 
 from vps_eval.data import Question
 from vps_eval.data.question import content_hash
-from vps_eval.tasks.harness.building import BuiltTask, harness_errors
-
-
-class HarnessDocument(NamedTuple):
-    """One item of a harness task, with its requests before they are tokenised.
-
-    Attributes:
-        built: The task and split that it comes from.
-        doc_id: Its position in that split.
-        requests: What the harness asks of a model.
-    """
-
-    built: BuiltTask
-    doc_id: int
-    requests: Sequence[Instance]
+from vps_eval.tasks.harness.building import HarnessDocument, harness_errors
 
 
 def as_question(document: HarnessDocument) -> Question:
@@ -32,26 +15,26 @@ def as_question(document: HarnessDocument) -> Question:
     right. In place of a solution stands a hash of the document and its requests, so that a stored record is used
     again only if neither has changed.
     """
-    built, doc_id, requests = document
-    task, doc = built.task, requests[0].doc
+    built, doc_id, request_type, requests, *_ = document
+    task, doc = built.task, document.row()
     with harness_errors(f"{built.name}: the harness could not read document {doc_id}", "check its fields"):
-        prompt, target = requests[0].args[0], task.doc_to_target(doc)
-        if built.shots and requests[0].request_type != "loglikelihood_rolling":
+        prompt, target = requests[0][0], task.doc_to_target(doc)
+        if built.shots and request_type != "loglikelihood_rolling":
             prompt = task.fewshot_context(doc, num_fewshot=0)
         choices = list(map(str, task.doc_to_choice(doc))) if task.OUTPUT_TYPE == "multiple_choice" else []
         if choices and task.multiple_input:
             # The choices are prompts that share one continuation. The harness then gives that continuation as the
             # target, and the index of the right choice as the text.
             prompt, target = target, task.doc_to_text(doc)
-    digest = content_hash(repr([doc, [request.args for request in requests]]))
+    digest = content_hash(repr([doc, list(requests)]))
     gold = _gold_index(task.config, choices, target)
     scores_every_choice = len(requests) >= len(choices)
     if gold is not None and scores_every_choice:
         return Question(str(doc_id), str(prompt), ascii_uppercase[gold], tuple(choices), solution=digest)
-    if requests[0].request_type == "loglikelihood":
+    if request_type == "loglikelihood":
         # Such documents may differ only in their continuations, without which they would look like copies.
-        prompt = str(prompt) + " |".join(choices or [request.args[1] for request in requests])
-    answer = "" if requests[0].request_type == "loglikelihood_rolling" else str(target)
+        prompt = str(prompt) + " |".join(choices or [continuation for _, continuation in requests])
+    answer = "" if request_type == "loglikelihood_rolling" else str(target)
     return Question(str(doc_id), str(prompt), answer, solution=digest)
 
 

@@ -31,11 +31,7 @@ class PromptEncoder:
         if add_bos is not None:
             self._start = [tokenizer.bos_id] if add_bos and tokenizer.bos_id is not None else []
         self._rendered: set[str] = set()
-
-    @property
-    def template_source(self) -> str:
-        """The source of the chat template, which is empty if there is none."""
-        return self._tokenizer.template.source if self._tokenizer.template else ""
+        self._ids: dict[int, int] = {}
 
     def apply_chat_template(
         self, messages: Sequence[Mapping[str, str]], add_generation_prompt: bool = True
@@ -57,13 +53,14 @@ class PromptEncoder:
         """Returns the token ids of a prompt."""
         rendered = self._is_rendered(text)
         encode = self._tokenizer.encode_rendered if rendered else self._tokenizer.encode
-        return self._with_start(encode(text), rendered)
+        return self._interned(self._with_start(encode(text), rendered))
 
     def encode_pair(self, context: str, continuation: str) -> tuple[list[int], list[int]]:
         """Returns the token ids of a context, and those of its continuation."""
         rendered = self._is_rendered(context)
         head, tail = self._tokenizer.encode_continuation(context, continuation, rendered=rendered)
-        return self._with_start(head, rendered) if context.strip() else head, tail
+        head = self._with_start(head, rendered) if context.strip() else head
+        return self._interned(head), self._interned(tail)
 
     def windows(self, name: str, text: str, length: int) -> list[Passage]:
         """Returns the harness's windows over a text, which between them predict each token once."""
@@ -90,6 +87,10 @@ class PromptEncoder:
                 stacklevel=2,
             )
         return kept
+
+    def _interned(self, ids: list[int]) -> list[int]:
+        """Returns the ids with one object for each value, so that a token takes 8 bytes and not 40."""
+        return list(map(self._ids.setdefault, ids, ids))
 
     def _is_rendered(self, text: str) -> bool:
         """Returns whether a text came from the chat template.

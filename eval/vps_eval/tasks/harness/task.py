@@ -9,8 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from lm_eval.api.instance import Instance
-
 from vps_eval.data import Question
 from vps_eval.data.question import content_hash
 from vps_eval.runs.run_format import Json, Record
@@ -19,14 +17,15 @@ from vps_eval.statistics.kinds import Metric
 from vps_eval.tasks.group import TaskGroup
 from vps_eval.tasks.harness.answering import (
     Asking,
+    Planner,
     Scored,
     generate_replies,
     score_continuations,
     score_texts,
 )
-from vps_eval.tasks.harness.building import BuiltTask
+from vps_eval.tasks.harness.building import BuiltTask, HarnessDocument
 from vps_eval.tasks.harness.catalog import GroupEntry, TaskEntry, find_entry
-from vps_eval.tasks.harness.documents import HarnessDocument, as_question
+from vps_eval.tasks.harness.documents import as_question
 from vps_eval.tasks.harness.grading import replies_record, scores_record
 from vps_eval.tasks.harness.metrics import metrics_of_task
 from vps_eval.tasks.harness.prompts import ROLLING_WINDOW, PromptEncoder
@@ -72,14 +71,12 @@ class HarnessTask(Task):
             warnings.warn(f"--shots has no effect: {self.name} sets num_fewshot to 0", stacklevel=2)
         self._chat = self.prompting.uses_chat(default=False)
         self._documents: dict[str, HarnessDocument] = {}  # by their questions' `solution`
-        self._chat_requests: dict[tuple[BuiltTask, str], dict[int, list[Instance]]] = {}
 
     def load(self, source: DataSource, split: str) -> list[Question]:
         """Returns a question for each document of the split that the harness evaluates, or of the user's data."""
         built, questions = BuiltTask(self._entry, source, self.prompting, self.setup.seed), []
         self._refuse_if_unsafe(getattr(built.task, "UNSAFE_CODE", False))  # a task's class may say so itself
-        for doc_id, requests in built.requests().items():
-            document = HarnessDocument(built, doc_id, requests)
+        for document in built.documents().values():
             questions.append(as_question(document))
             self._documents[questions[-1].solution] = document
         return questions
@@ -99,11 +96,12 @@ class HarnessTask(Task):
     def take(self, questions: Sequence[Question]) -> Self:
         """Takes the questions, and grades a made-up answer to learn the task's metrics."""
         self.questions = questions
-        requests = [request for question in questions for request in self._document(question).requests]
-        if len({request.request_type for request in requests}) > 1:
+        self._prepared: dict[object, tuple[Asking, Planner]] = {}  # by the tokenizer and the context length
+        documents = list(map(self._document, questions))
+        if len({document.request_type for document in documents}) > 1:
             raise VPSError(f"{self.name} mixes kinds of request; run it with python -m vps_eval.harness")
-        self._generates = requests[0].request_type == "generate_until"
-        self._decoding = self._decoding_of(requests) if self._generates else None
+        self._generates = documents[0].request_type == "generate_until"
+        self._decoding = self._decoding_of(documents) if self._generates else None
         self.seeded = bool(self._decoding and self._decoding.sampling.temperature)
         if self.prompting.sets_decoding and not self._generates:
             warnings.warn(f"the flags for decoding have no effect: {self.name} is scored", stacklevel=2)
@@ -113,12 +111,11 @@ class HarnessTask(Task):
 
     def made_up_record(self, question: Question) -> Record:
         """Returns the record of a reply that is the gold, or of log-probabilities that fall from one to the next."""
-        requests = self._document(question).requests
+        document = self._document(question)
+        count = len(document.requests)
         if self._generates:
-            return self.grade(
-                question, [Reply(question.answer, [], "stop")] * sum(r.repeats for r in requests)
-            )
-        return self.grade(question, [Scored(-2.0 - i, False) for i in range(len(requests))])
+            return self.grade(question, [Reply(question.answer, [], "stop")] * count * document.repeats)
+        return self.grade(question, [Scored(-2.0 - i, False) for i in range(count)])
 
     def metrics_for(self, records: Sequence[Record]) -> Sequence[Metric]:
         """Returns the metrics that all these records have. A mean of values that are all 0 or 1 is a share."""
@@ -144,25 +141,19 @@ class HarnessTask(Task):
 
     def preview(self) -> str:
         """Returns the first document's requests, as the baseline gets them."""
-        question, model = self.questions[0], self.setup.model
-        requests = self._requests(question, model, self._encoder(model))
+        asking, _ = self._prepare(self.setup.model)
+        question, requests = self.questions[0], asking.documents[0].requests
         if self._generates:
-            return reply_preview(question.id, requests[0].args[0], question.answer)
+            return reply_preview(question.id, requests[0][0], question.answer)
         if self._is_rolling:
-            return f"Item {question.id!r} is scored as a whole text: {literal(requests[0].args[0])}"
+            return f"Item {question.id!r} is scored as a whole text: {literal(requests[0][0])}"
         gold = question.gold_index if question.choices else None
-        return scoring_preview(question.id, [request.args for request in requests], gold)
+        return scoring_preview(question.id, list(requests), gold)
 
     def ask(self, model: Model) -> Plan:
         """Returns the model's plan for answering all the requests of each document."""
-        encoder = self._encoder(model)
-        documents = [self._requests(question, model, encoder) for question in self.questions]
-        asking = Asking(model, encoder, documents, self.prompting.batch_size)
-        if self._decoding:
-            return generate_replies(asking, self._decoding, self.setup.seed)
-        if self._is_rolling:
-            return score_texts(asking, self.prompting.window or ROLLING_WINDOW)
-        return score_continuations(asking)
+        _, planner = self._prepare(model)
+        return planner(model)
 
     def grade(self, question: Question, answer: Any) -> Record:
         """Returns the model's responses, and the harness's value of each metric."""
@@ -188,30 +179,33 @@ class HarnessTask(Task):
     def _first(self) -> HarnessDocument:
         return self._document(self.questions[0])
 
-    def _encoder(self, model: Model) -> PromptEncoder | None:
-        if not isinstance(model, Engine):
-            return None
-        context = model.model.architecture.context_length
-        return PromptEncoder(model.model.tokenizer, context, None, self.prompting.think_switch)
+    def _prepare(self, model: Model) -> tuple[Asking, Planner]:
+        """Returns the documents as a model gets them, and their tokens. Both are made once for each tokenizer."""
+        if self._chat:
+            check_chat_template(model)
+        loaded = model.model if isinstance(model, Engine) else None
+        key = loaded and (id(loaded.tokenizer), loaded.architecture.context_length)
+        if key not in self._prepared:
+            documents, encoder = list(map(self._document, self.questions)), None
+            if loaded:
+                context, think = loaded.architecture.context_length, self.prompting.think_switch
+                encoder = PromptEncoder(loaded.tokenizer, context, None, think)
+                documents = _as_chats(documents, encoder) if self._chat else documents
+            asking = Asking(encoder, documents, self.prompting.batch_size)
+            self._prepared[key] = asking, self._planner(asking)
+        return self._prepared[key]
 
-    def _requests(
-        self, question: Question, model: Model, encoder: PromptEncoder | None
-    ) -> Sequence[Instance]:
-        """Returns a document's requests. For a chat, the harness builds them again in the model's template."""
-        built, doc_id, plain = self._document(question)
-        if not self._chat:
-            return plain
-        check_chat_template(model)
-        assert encoder is not None
-        key = built, encoder.template_source
-        if key not in self._chat_requests:
-            self._chat_requests[key] = built.requests(encoder.apply_chat_template)
-        return self._chat_requests[key][doc_id]
+    def _planner(self, asking: Asking) -> Planner:
+        if self._decoding:
+            return generate_replies(asking, self._decoding, self.setup.seed)
+        if self._is_rolling:
+            return score_texts(asking, self.prompting.window or ROLLING_WINDOW)
+        return score_continuations(asking)
 
-    def _decoding_of(self, requests: Sequence[Instance]) -> Decoding:
+    def _decoding_of(self, documents: Sequence[HarnessDocument]) -> Decoding:
         """Returns the task's way of decoding, with what the user's flags change in it."""
-        given, flags = requests[0].args[1], self.prompting
-        if any(request.args[1] != given for request in requests):
+        given, flags = documents[0].requests[0][1], self.prompting
+        if any(request[1] != given for document in documents for request in document.requests):
             raise VPSError(
                 f"{self.name} decodes each document in its own way; run it with python -m vps_eval.harness"
             )
@@ -244,6 +238,13 @@ def _expanded(entry: TaskEntry | GroupEntry) -> list[Task | TaskGroup]:
         metric = f"{metric},{filters if isinstance(filters, str) else (filters or its_filters)[0]}"
     weighted = entry.aggregate.get("weight_by_size", True)
     return [TaskGroup(f"harness:{entry.name}", tuple(map(HarnessTask, members.values())), weighted, metric)]
+
+
+def _as_chats(documents: Sequence[HarnessDocument], encoder: PromptEncoder) -> list[HarnessDocument]:
+    """Returns the documents as the harness builds them in the encoder's chat template."""
+    splits = dict.fromkeys(document.built for document in documents)
+    chats = {built: built.documents(encoder.apply_chat_template) for built in splits}
+    return [chats[document.built][document.doc_id] for document in documents]
 
 
 def _code_of(function: Any) -> Any:
