@@ -3,7 +3,7 @@
 import importlib
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpy as np
 
 from vps_eval.runs.run_format import Json, Record
 from vps_eval.statistics.kinds.metric import ItemPair, Metric
+from vps_eval.statistics.kinds.tallies import TALLIES
 from vps_eval.statistics.paired import t_test
 from vps_jax import VPSError
 
 _SEED = 0
+FigureOf = Callable[[np.ndarray], float]  # of the values at these positions, each as often as it is named
 _HARNESS_METRICS = "lm_eval.api.metrics"
 # The only functions that a stored run may name.
 HARNESS_REDUCERS = ("f1_score", "matthews_corrcoef", "bleu", "chrf", "chrfpp", "ter", "median", "brier_score")
@@ -53,10 +55,14 @@ class Corpus(Metric):
 
     def declaration(self) -> Json:
         """Returns what a summary stores, with the reducer's name if it is one of the harness's."""
-        declaration = super().declaration()
-        if getattr(self.reducer, "__module__", None) == _HARNESS_METRICS:
-            declaration["aggregation"] = getattr(self.reducer, "__name__", None)
-        return declaration
+        return super().declaration() | {"aggregation": self._harness_name or self.aggregation}
+
+    @property
+    def _harness_name(self) -> str | None:
+        if self.reducer is None:
+            return self.aggregation
+        is_the_harnesss = getattr(self.reducer, "__module__", None) == _HARNESS_METRICS
+        return getattr(self.reducer, "__name__", None) if is_the_harnesss else None
 
     @property
     def can_compute(self) -> bool:
@@ -68,34 +74,45 @@ class Corpus(Metric):
         values = [record[self.key] for record in records]
         if not values:
             return {self.name: {"value": None, "interval": None}}
-        n = len(values)
-        estimate = _test(self._reduce(values), _spread(self._resampled(values)), n, changed=n)
+        n, figure = len(values), self._reduce(values)
+        figure_of = self._figure_of(values, figure)
+        estimate = _test(figure, _spread([figure_of(draw) for draw in self._draws(n, n)]), n, changed=n)
         return {self.name: {"value": estimate["difference"], "interval": estimate["interval"]}}
 
     def paired_test(self, pairs: Sequence[ItemPair], alpha: float) -> Json:
         """Runs a t test on the change in the reducer's figure, with an error from resampling the items."""
         before, after = [pair.before[self.key] for pair in pairs], [pair.after[self.key] for pair in pairs]
         changed = sum(old != new for old, new in zip(before, after, strict=True))
-        bootstrap = np.subtract(self._resampled(after), self._resampled(before))
-        # On few items the bootstrap alone is too sure of itself, so the error is at least that of mere chance.
-        error = max(_spread(bootstrap), _spread(self._swapped(before, after)))
-        return _test(self._reduce(after) - self._reduce(before), error, len(pairs), changed)
+        n, old, new = len(pairs), self._reduce(before), self._reduce(after)
+        figure_of, items = self._figure_of(before + after, old, new), np.arange(n)
+        bootstrap = [figure_of(n + draw) - figure_of(draw) for draw in self._draws(n, n)]
+        # On few items the bootstrap alone is too sure of itself, so the error is at least that of mere chance, under
+        # which a coin decides which of each item's two values is which arm's.
+        swapped = [
+            figure_of(items + n * (1 - coins)) - figure_of(items + n * coins) for coins in self._draws(2, n)
+        ]
+        return _test(new - old, max(_spread(bootstrap), _spread(swapped)), n, changed)
 
-    def _resampled(self, values: list[Any]) -> list[float]:
-        """Returns the figure of each resample. Lists of one length get the same draws, which pairs two arms."""
-        generator, n = np.random.default_rng(_SEED), len(values)
-        draws = (generator.integers(n, size=n).tolist() for _ in range(self.resamples))
-        return [self._reduce([values[i] for i in draw]) for draw in draws]
+    def _draws(self, below: int, count: int) -> Iterator[np.ndarray]:
+        generator = np.random.default_rng(_SEED)
+        return (generator.integers(below, size=count) for _ in range(self.resamples))
 
-    def _swapped(self, before: list[Any], after: list[Any]) -> list[float]:
-        """Returns the changes that come out when a coin decides which of each item's two values is which arm's."""
-        generator, changes = np.random.default_rng(_SEED), []
-        for _ in range(self.resamples):
-            coins = list(enumerate(generator.integers(2, size=len(before)).tolist()))
-            first = [after[i] if coin else before[i] for i, coin in coins]
-            second = [before[i] if coin else after[i] for i, coin in coins]
-            changes.append(self._reduce(second) - self._reduce(first))
-        return changes
+    def _figure_of(self, values: list[Any], *figures: float) -> FigureOf:
+        """Returns a way to reduce any choice of the values, which are equal parts that reduce to these `figures`.
+
+        A tally reads each value once, where the reducer would read it again for each resample. It is used only if
+        it gives the reducer's own figures.
+        """
+        if tally := TALLIES.get(str(self._harness_name)):
+            counts, reduce = tally(values)
+
+            def tallied(positions: np.ndarray) -> float:
+                return reduce(np.bincount(positions, minlength=len(values)) @ counts)
+
+            parts = np.split(np.arange(len(values)), len(figures))
+            if np.allclose(list(map(tallied, parts)), figures, rtol=1e-9, atol=1e-12):
+                return tallied
+        return lambda positions: self._reduce([values[i] for i in positions.tolist()])
 
     def _reduce(self, values: list[Any]) -> float:
         if not self.can_compute:
