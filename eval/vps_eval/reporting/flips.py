@@ -65,8 +65,9 @@ def changed_answers(run: Run) -> Iterator[tuple[str, str, Metric, list[ChangedAn
             sides, changes = (arm.get("fitted_baseline", other), name), []
             uncounted = {*summary.get("copies", ()), *arm.get("left_out", ())}
             for question in questions:
-                if question.id not in uncounted and all((side, question.id) in scored for side in sides):
-                    before, after = (_judged(question, scored[side, question.id], metric) for side in sides)
+                records = [scored[side, question.id] for side in sides if (side, question.id) in scored]
+                if question.id not in uncounted and sum(map(metric.has_value, records)) == len(sides):
+                    before, after = (_judged(question, record, metric) for record in records)
                     if (before.answer, before.correct) != (after.answer, after.correct):
                         changes.append(ChangedAnswer(question, before, after))
             yield name, other, metric, changes

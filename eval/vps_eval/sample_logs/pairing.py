@@ -96,8 +96,7 @@ def _record(log: SampleLog, document: int, metrics: Sequence[LoggedMetric]) -> R
     record = _outputs(row, metrics[0].field)
     for each in metrics:
         record |= each.entries(log.rows[each.filter][document])
-    numbers = [value for value in (*record.values(), *record.get("scores", ())) if isinstance(value, float)]
-    return {"error": "a value is NaN"} if any(map(math.isnan, numbers)) else record
+    return {"error": "a log-probability is NaN"} if any(map(math.isnan, record.get("scores", ()))) else record
 
 
 def _outputs(row: Json, deciding_field: str) -> Record:

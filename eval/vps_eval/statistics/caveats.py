@@ -37,20 +37,28 @@ def warnings_for(
     Returns:
         One line for each finding, led by the arms that it concerns, so that twenty arms do not repeat it.
     """
-    concerned = defaultdict(list)
+    concerned, metrics = defaultdict(list), metrics_of(summary).values()
     for name, arm in summary["arms"].items():
         findings = [*arm["notes"], *warnings_of_misses(arm)]
         if arm["oracle"]:
             findings.append("has seen the gold labels, so its accuracy is no evidence that it helps")
         if name in recorded:
             findings += _on_uncounted_items(arm, recorded[name])
+            for metric in metrics:
+                if ids := [
+                    i for i, r in recorded[name].items() if not (r.get("error") or metric.has_value(r))
+                ]:
+                    findings.append(
+                        f"{metric.name} is not a finite number on {len(ids)} of the items, which that metric alone "
+                        f"leaves out: {_id_list(sorted(ids))}"
+                    )
             if arm["n"] and has_answers(arm):
                 findings += _on_weak_answers(summary, arm, questions, recorded[name])
         if arm["role"] == "treatment" and (comparison := arm["versus"].get(summary["baseline"])):
             findings += [
                 f"{metric.label} changed measurably ({metric.amount(comparison[metric.name])}), "
                 f"but only {arm['primary_metric']} {DECIDES}"
-                for metric in metrics_of(summary).values()
+                for metric in metrics
                 if metric.name != arm["primary_metric"] and is_overlooked(summary, comparison, metric)
             ]
         for finding in findings:

@@ -42,7 +42,10 @@ def compare_arms(
     deciding = metrics[0]
     # If the deciding metric has kept the copies of an item, they are still one piece of evidence for the others.
     distinct = _without_copies(scored) if deciding.counts_copies else scored
-    tests = {m.name: m.paired_test(scored if m.counts_copies else distinct, alpha) for m in metrics}
+    tests: Json = {}
+    for metric in metrics:
+        pairs = _with_values(metric, scored if metric.counts_copies else distinct)
+        tests[metric.name] = metric.paired_test(pairs, alpha) if pairs else None
     gold, kl = gold_tests(distinct, alpha, fitted=ACC_FITTED in metrics, coarse=coarse)
     comparison: Json = {"n": len(scored), "primary_metric": deciding.name, **tests, **gold, "kl": kl}
 
@@ -56,12 +59,17 @@ def compare_arms(
         comparison["failed"] = len(shared) - len(scored)
         tests[deciding.name] |= _extreme_tests(deciding, shared, alpha)
     for metric in metrics:
-        untied = [pair for pair in distinct if not _has_tie(metric, pair)]
-        if len(untied) < len(distinct):
+        pairs = _with_values(metric, distinct)
+        untied = [pair for pair in pairs if not _has_tie(metric, pair)]
+        if len(untied) < len(pairs):
             tests[metric.name]["without_ties"] = metric.paired_test(untied, alpha) if untied else None
             if metric is deciding:
-                comparison["tied"] = len(distinct) - len(untied)
+                comparison["tied"] = len(pairs) - len(untied)
     return comparison
+
+
+def _with_values(metric: Metric, pairs: Sequence[ItemPair]) -> list[ItemPair]:
+    return [pair for pair in pairs if metric.has_value(pair.before) and metric.has_value(pair.after)]
 
 
 def _without_copies(pairs: Sequence[ItemPair]) -> list[ItemPair]:

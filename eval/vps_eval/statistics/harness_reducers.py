@@ -3,10 +3,12 @@
 A task may redefine a familiar name, so the reducer decides. Reducers go by their names in `lm_eval.api.metrics`.
 """
 
+import json
 import math
 from collections.abc import Sequence
 from typing import Any
 
+from vps_eval.runs.infinity import encode_infinity
 from vps_eval.runs.run_format import Record
 from vps_eval.statistics.kinds import Corpus, Mean, Metric, Ratio, Share
 from vps_eval.statistics.kinds.corpus import HARNESS_REDUCERS
@@ -24,18 +26,19 @@ def metric_for_reducer(name: str, reducer: str, better: int, values: Sequence[An
         name: The key of the values in a record: the harness's name for the metric, and any filter after a comma.
         reducer: The reducer's name.
         better: 1 if a higher value is better, and -1 if a lower one is.
-        values: The value of each document, in all the arms.
+        values: The value of each document, in all the arms. Those that are None or NaN are ignored.
 
     Returns:
         None if the reducer is none of the harness's, gives no figure, or cannot take such values.
     """
     field = name.partition(",")[0]
     meaning = f"the harness's {field}"
+    values = [value for value in values if _is_defined(value)]
     are_numbers = all(map(is_number, values))
     are_pairs = all(isinstance(value, list) and len(value) == 2 for value in values)
     are_sums = are_pairs and all(is_number(part) for value in values for part in value)
     if reducer in _MEANS and are_numbers:
-        if all(value in (0, 1) or math.isnan(value) for value in values):
+        if all(value in (0, 1) for value in values):
             return Share(name, name, better=better, meaning=f"{meaning}, in percent")
         return Mean(name, name, better=better, meaning=meaning)
     if reducer in _RATIOS and (are_numbers if reducer == "perplexity" else are_sums):
@@ -55,8 +58,13 @@ def metric_for_reducer(name: str, reducer: str, better: int, values: Sequence[An
 
 
 def record_entries(name: str, reducer: str | None, value: Any) -> Record:
-    """Returns a document's value under its name, and beside it the sum and the count that a `Ratio` reads."""
-    if reducer not in _RATIOS or value is None:
+    """Returns a document's value under its name, and beside it the sum and the count that a `Ratio` reads.
+
+    A value that has a NaN or +∞ becomes None.
+    """
+    if not _is_defined(value):
+        return {name: None}
+    if reducer not in _RATIOS:
         return {name: value}
     logprob, count = value if isinstance(value, list) else (value, 1)
     return {name: value, f"{name}_logprob": logprob, f"{name}_count": count}
@@ -65,3 +73,11 @@ def record_entries(name: str, reducer: str | None, value: Any) -> Record:
 def is_number(value: Any) -> bool:
     """Returns whether a value is a number or a bool."""
     return isinstance(value, int | float)
+
+
+def _is_defined(value: Any) -> bool:
+    try:
+        json.dumps(encode_infinity(value), allow_nan=False)
+    except ValueError:
+        return False
+    return value is not None

@@ -71,7 +71,7 @@ class PooledTask:
                 # The other arm's length control holds the baseline's answers at that exponent.
                 length_control = arms[other].get("fitted_baseline", other)
                 records = at_fitted_exponent(records, self._records(length_control))
-        return {self.pooled_id(i): self._outcome(record, metric, arm) for i, record in records.items()}
+        return {self.pooled_id(i): self._outcome(metric.judged(r), metric, arm) for i, r in records.items()}
 
     def _records(self, arm: str) -> dict[str, Record]:
         counted = self.questions.keys() - set(self.summary["arms"][arm].get("left_out", ()))

@@ -136,7 +136,8 @@ def tabulate(
         entries[arm.name] = _description(arm, counted, is_oracle=bool({arm.name, arm.same_as} & oracles))
         if arm.same_as is None:
             asked = [i for i in counted if i not in arm.left_out]
-            recorded[arm.name] = {i: stored[arm.name, i] for i in asked if (arm.name, i) in stored}
+            judged = metrics[arm.name][0].judged
+            recorded[arm.name] = {i: judged(stored[arm.name, i]) for i in asked if (arm.name, i) in stored}
             entries[arm.name] |= _figures(recorded[arm.name], counted, metrics[arm.name])
             entries[arm.name]["missing"] = len(asked) - len(recorded[arm.name])
 
@@ -196,7 +197,7 @@ def _figures(
     scored = [record for record in records.values() if not record.get("error")]
     figures: Json = {"n": len(scored), "primary_metric": metrics[0].name}
     for metric in metrics:
-        figures |= metric.figures(scored)
+        figures |= metric.figures(list(filter(metric.has_value, scored)))
     if answer := next((metric.answer for metric in metrics if metric.answer), None):
         figures["truncated"] = sum(bool(record.get("truncated")) for record in scored)
         if any("cut_off_thinking" in record for record in scored):

@@ -117,6 +117,7 @@ def test_a_groups_weights_are_found_when_one_sides_tasks_score_alike(logs, tmp_p
     ("changes", "outcome", "words"),
     [
         ({"filtered_resps": [["nan", "False"]] * 2}, "inconclusive", "failed"),
+        ({"acc": float("nan")}, "inconclusive", "failed"),
         ({"filtered_resps": [["-1.0", "False"]] * 2}, "no_difference", "tied on 30 of 60"),
     ],
 )
@@ -124,6 +125,21 @@ def test_the_verdict_reports_failures_and_ties(logs, tmp_path, changes, outcome,
     copy = edited(logs, "a", "large", tmp_path, lambda rows: [row | changes for row in rows[:30]] + rows[30:])
     result = compare(file_of(logs, "a", "large"), copy)
     assert result.summary["outcome"] == outcome and words in result.verdict
+
+
+@pytest.mark.parametrize("count", [30, 60])
+def test_a_nan_in_another_metric_leaves_the_document_in_the_verdict(logs, tmp_path, count):
+    def edit(rows):
+        return [row | {"acc_norm": float("nan")} for row in rows[:count]] + rows[count:]
+
+    first = file_of(logs, "a", "large")
+    result, whole = (
+        compare(first, edited(logs, "b", "large", tmp_path, edit)),
+        compare(first, file_of(logs, "b", "large")),
+    )
+    tests = [each.summary["arms"]["B:model"]["versus"]["A:model"]["acc"] for each in (result, whole)]
+    assert tests[0] == tests[1] and result.summary["outcome"] == "differ" and result.table().num_rows == 2
+    assert f"acc_norm is not a finite number on {count}" in report(result, tmp_path / "page.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -198,6 +198,42 @@ def test_the_verdict_follows_the_metrics_direction(tmp_path, higher_is_better, o
     assert result.summary["outcome"] == outcome
 
 
+NAN_FOR_HEAT = """
+def grade(doc, replies):
+    is_hot = "heat" in replies[0]
+    return {"score": float("nan") if is_hot and doc["gold"] else 1, "other": is_hot}
+"""
+
+
+def test_a_nan_never_changes_which_metric_decides(tmp_path):
+    task = graded_by(tmp_path, NAN_FOR_HEAT)
+    metrics = [
+        {"metric": name, "aggregation": "mean", "higher_is_better": True} for name in ("score", "other")
+    ]
+    write_task(tmp_path, "reply", filter_list=None, metric_list=metrics)
+
+    def run(task, **options):
+        return vps_eval.evaluate(task, Prefers("cold"), {"arm": Prefers("heat")}, **options)
+
+    rows = [row | {"question": f"{i}. {row['question']}"} for i, row in enumerate(ROWS * 4)]
+    result = run(task, data=rows, out=tmp_path / "run")
+    assert (result.summary["primary_metric"], result.summary["outcome"]) == ("score", "inconclusive")
+    assert result.summary["arms"]["arm"]["errors"] == 12 and result.flips().num_rows == 12
+    assert vps_eval.compare(result, result).summary["primary_metric"] == "score"
+    suite = run([task, "harness:piqa"], data={task: rows, "harness:piqa": PIQA}).summary
+    assert suite["mean"]["arms"]["arm"]["errors"] == 12
+
+    chosen = run(task, data=rows, metric="other", out=tmp_path / "run").summary
+    assert chosen["outcome"] == "helps" and chosen["arms"]["arm"]["score"]["correct"] == 12
+    assert any("score is not a finite number on 12" in warning for warning in chosen["warnings"])
+
+
+def test_what_a_grader_changes_in_a_document_reaches_no_other_arm(tmp_path):
+    task = graded_by(tmp_path, "def grade(doc, replies): return {'score': doc.pop('gold', 0)}")
+    result = vps_eval.evaluate(task, Prefers("cold"), {"arm": Prefers("heat")}, data=ROWS)
+    assert result.table()["score"].to_pylist() == [0.5, 0.5]
+
+
 def test_an_edit_beside_the_grading_function_is_noticed(tmp_path):
     def run(code, out):
         return vps_eval.evaluate(graded_by(tmp_path / "task", code), Prefers("cold"), {}, data=ROWS, out=out)

@@ -83,6 +83,16 @@ class Metric(ABC):
         """Whether `figures` works. A metric that was rebuilt from a stored summary may lack its function."""
         return True
 
+    def has_value(self, record: Record) -> bool:
+        """Returns whether a record has a value. It holds None under the metric's name where that was NaN."""
+        return record.get(self.name, True) is not None
+
+    def judged(self, record: Record) -> Record:
+        """Returns a record as it counts where this metric decides: as failed, if it has no value."""
+        if record.get("error") or self.has_value(record):
+            return record
+        return record | {"error": f"{self.name} is not a finite number"}
+
     # The value and its interval
 
     @abstractmethod

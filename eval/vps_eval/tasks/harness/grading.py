@@ -1,6 +1,5 @@
 """Has the harness grade a document's responses, and makes its values a record."""
 
-import json
 from collections.abc import Sequence
 from string import ascii_uppercase
 from typing import Any
@@ -10,7 +9,6 @@ from lm_eval.api.instance import Instance
 
 from vps_eval.data import Question
 from vps_eval.data.in_memory import plain_value
-from vps_eval.runs.infinity import encode_infinity
 from vps_eval.runs.run_format import Json, Record
 from vps_eval.statistics.harness_reducers import record_entries
 from vps_eval.tasks.harness.answering import Scored
@@ -79,15 +77,5 @@ def _graded(document: HarnessDocument, responses: Sequence[list[Any]]) -> tuple[
             filtered = [request.filtered_resps[ensemble.name] for request in requests]
             for metric, value in task.process_results(doc, filtered).items():
                 name = metric_name(task, metric, ensemble.name)
-                values |= record_entries(name, reducer_name(task, metric), _storable(value))
+                values |= record_entries(name, reducer_name(task, metric), plain_value(value))
     return values, next(iter(requests[0].filtered_resps.values()))
-
-
-def _storable(value: Any) -> Any:
-    """Returns a value as JSON holds it, or None if it has a NaN or +∞."""
-    value = plain_value(value)
-    try:
-        json.dumps(encode_infinity(value), allow_nan=False)
-    except ValueError:
-        return None
-    return value

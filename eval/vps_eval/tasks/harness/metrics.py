@@ -3,7 +3,7 @@
 import dataclasses
 import statistics
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -33,18 +33,25 @@ def reducer_name(task: Any, metric: str) -> str | None:
     return next((name for known, name in _REDUCER_NAMES if known is reducer), None)
 
 
-def metrics_of_task(task: Any, records: Sequence[Record], warn: bool = True) -> list[Metric]:
-    """Returns the metrics for which every record has a value, in the task's order.
+def metrics_of_task(
+    task: Any, records: Sequence[Record], need_greedy: Collection[str] = (), warn: bool = True
+) -> list[Metric]:
+    """Returns the metrics that every record has, in the task's order.
+
+    A NaN takes no metric away, or a broken arm could change which one decides.
 
     Args:
         task: The harness's object, which has graded the records.
         records: Scored records, of all the arms. There is at least one.
+        need_greedy: The metrics that an outside model leaves without a value.
         warn: Whether to name the metrics that the records have, but that cannot be tested.
     """
     metrics, untested = [], []
     for name, metric in _names(task):
         values = [record.get(name) for record in records]
-        if None not in values and (testable := _as_metric(task, name, metric, values)):
+        is_unknown = name in need_greedy and None in values
+        is_everywhere = all(name in record for record in records) and not is_unknown
+        if is_everywhere and (testable := _as_metric(task, name, metric, values)):
             metrics.append(testable)
         elif any(name in record for record in records):
             untested.append(name)

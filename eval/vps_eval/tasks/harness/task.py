@@ -106,20 +106,26 @@ class HarnessTask(Task):
         if self.prompting.sets_decoding and not self._generates:
             warnings.warn(f"the flags for decoding have no effect: {self.name} is scored", stacklevel=2)
         made_up = self.made_up_record(questions[0])
+        self._need_greedy: set[str] = set()
+        if not self._generates:
+            unsure = self.grade(questions[0], _made_up_scores(documents[0], is_greedy=None))
+            self._need_greedy = {name for name, value in made_up.items() if unsure.get(name) != value}
         self.metrics = metrics_of_task(self._first.built.task, [made_up], warn=False)
         return super().take(questions)
 
     def made_up_record(self, question: Question) -> Record:
         """Returns the record of a reply that is the gold, or of log-probabilities that fall from one to the next."""
         document = self._document(question)
-        count = len(document.requests)
         if self._generates:
-            return self.grade(question, [Reply(question.answer, [], "stop")] * count * document.repeats)
-        return self.grade(question, [Scored(-2.0 - i, False) for i in range(count)])
+            count = len(document.requests) * document.repeats
+            return self.grade(question, [Reply(question.answer, [], "stop")] * count)
+        return self.grade(question, _made_up_scores(document, is_greedy=False))
 
     def metrics_for(self, records: Sequence[Record]) -> Sequence[Metric]:
         """Returns the metrics that all these records have. A mean of values that are all 0 or 1 is a share."""
-        return metrics_of_task(self._first.built.task, records) if records else self.metrics
+        return (
+            metrics_of_task(self._first.built.task, records, self._need_greedy) if records else self.metrics
+        )
 
     def identity(self) -> Json:
         """Returns the task's name, and what shapes its prompts, replies and grades."""
@@ -238,6 +244,10 @@ def _expanded(entry: TaskEntry | GroupEntry) -> list[Task | TaskGroup]:
         metric = f"{metric},{filters if isinstance(filters, str) else (filters or its_filters)[0]}"
     weighted = entry.aggregate.get("weight_by_size", True)
     return [TaskGroup(f"harness:{entry.name}", tuple(map(HarnessTask, members.values())), weighted, metric)]
+
+
+def _made_up_scores(document: HarnessDocument, is_greedy: bool | None) -> list[Scored]:
+    return [Scored(-2.0 - i, is_greedy) for i in range(len(document.requests))]
 
 
 def _as_chats(documents: Sequence[HarnessDocument], encoder: PromptEncoder) -> list[HarnessDocument]:
