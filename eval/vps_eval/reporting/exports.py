@@ -13,6 +13,12 @@ from vps_eval.reporting.tables import selection_table
 from vps_eval.reporting.terminal import printable
 from vps_eval.statistics import Summary
 
+# pdfLaTeX stops at these characters, and researchers name arms with them. Each command is for math mode.
+_SYMBOLS = """
+    α alpha β beta γ gamma δ delta ε varepsilon ϵ epsilon ζ zeta η eta θ theta ι iota κ kappa λ lambda μ mu ν nu ξ xi
+    π pi ρ rho σ sigma ς varsigma τ tau υ upsilon φ varphi ϕ phi χ chi ψ psi ω omega Γ Gamma Δ Delta Θ Theta Λ Lambda
+    Ξ Xi Π Pi Σ Sigma Υ Upsilon Φ Phi Ψ Psi Ω Omega ≤ leq ≥ geq ≠ neq ≈ approx ∈ in ∇ nabla √ surd ℓ ell ∞ infty × times
+"""
 _LATEX = str.maketrans(
     {
         **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -24,8 +30,7 @@ _LATEX = str.maketrans(
         "|": r"\textbar{}",
         "`": r"\textasciigrave{}",
         '"': r"\texttt{\char34}",
-        "∞": r"$\infty$",
-        "×": r"$\times$",
+        **{symbol: f"$\\{command}$" for symbol, command in re.findall(r"(\S)\s+(\w+)", _SYMBOLS)},
         "−": "$-$",
     }
 )

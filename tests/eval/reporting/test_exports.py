@@ -3,6 +3,8 @@
 import csv
 import html
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -93,6 +95,28 @@ def test_latex_has_no_command_or_column_that_a_name_made(result, tmp_path):
     body = "\n".join(line for line in lines if not line.startswith("%"))
     assert r"{}[1pt] \textbackslash{}input\{x\} 5\% \#\textasciicircum{}\textasciitilde{} a\_b" in body
     assert r"\toprule" in body and not re.search(r"\\input|(?<!\\)[%#_^]", body)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_latex_compiles_whatever_the_names(tmp_path):
+    greek = "αβγδεϵζηθικλμνξπρσςτυφϕχψω ΓΔΘΛΞΠΣΥΦΨΩ"
+    names = [
+        greek,
+        "≤≥≠≈∈∇√ℓ∞×−±→ é ß ł “q” –—…",
+        "} \\\\ \\end{table} $$ ^^M",
+        "*",
+        '(a) "b" !` --',
+        "\x1b\x00",
+    ]
+    questions, records, arms = flipped_run({ArmInfo(name): (3, 1) for name in names})
+    odd = Result(Run({"arms": {}}, {}, questions, records, summarize(questions, records, arms, [ACC])))
+    tables = [report(each, tmp_path / "t.tex").read_text() for each in (odd, comparison(), suite(), sweep())]
+    lines = [r"\documentclass{article}\usepackage{booktabs}\begin{document}", *tables, r"\end{document}"]
+    (tmp_path / "paper.tex").write_text("\n".join(lines))
+    command = ["pdflatex", "-no-shell-escape", "-interaction=nonstopmode", "paper.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout
+    assert "Missing character" not in (tmp_path / "paper.log").read_text(errors="replace")
 
 
 def test_csv_has_the_figures_of_the_table_and_no_formula(result, tmp_path):
