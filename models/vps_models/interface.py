@@ -197,6 +197,15 @@ class Plan(ABC):
     def probe(self) -> None:  # noqa: B027  most plans have checked all that they can
         """Raises now any error that would otherwise show only in the middle of a run."""
 
+    @property
+    def scoring_plan(self) -> "Plan | None":
+        """The plan of a loaded model that computes all of this one's scores, if there is one. It can share work."""
+        return None
+
+    def with_scoring_plan(self, plan: "Plan") -> "Plan":
+        """Returns this plan with another in place of its `scoring_plan`, for the same requests."""
+        return plan
+
 
 class Model(ABC):
     """Anything that can score and generate. Making a plan reads no weights, so that mistakes show up early.
@@ -222,6 +231,10 @@ class Model(ABC):
     def describe(self) -> dict[str, Any]:
         """Returns what a run notes beside the identity, so that it can be repeated."""
         return {"model": {"name": self.name, "revision": None}}
+
+    def with_cache(self, cache: Any) -> "Model":
+        """Returns the model with a run's `RequestCache`, if it has a use for one."""
+        return self
 
 
 class TokenModel(Model):

@@ -36,7 +36,7 @@ def run_sweep(
         change: What a point is given to: a user's function, or the settings of VPS that it overrides.
         grid: The values to try, in every combination.
         report_data: The held-out items, if they have a source of their own.
-        points_at_once: The most points under one `vmap`. The default is what fits in memory.
+        points_at_once: The most points that run together. The default is what fits in memory.
 
     Returns:
         The finished run, whose verdict is on the held-out items, the best point's arm, and that point. Of points
@@ -57,8 +57,7 @@ def run_sweep(
     design = {"seed": task.setup.seed, "selection": split, **length_control_identity(task, arms[:1])}
     data_name = task.data_name(task.setup.source.beside(report_data), "test")
     with open_run(experiment, data_name, [], design, unplanned=arms) as runner:
-        runner.run([baseline], selection)
-        runner.run_side_by_side(arms, selection, points_at_once)
+        runner.run_side_by_side([baseline, *arms], selection, points_at_once)
         on_selection = summarize_arms(runner, [baseline, *arms], arms[:1], selection, add_controls=False)
 
         distinct = [arm for arm in arms if arm.same_as is None]

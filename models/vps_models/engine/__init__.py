@@ -3,8 +3,10 @@
 from vps_models.changes.variant import Variant
 from vps_models.checkpoint import Tokenizer
 from vps_models.engine.engine import Engine
-from vps_models.engine.plans import ScoringPlan, SweepablePlan
+from vps_models.engine.plans import ScoringPlan, SweepablePlan, in_parts
 from vps_models.engine.refining import RefinementLoop
+from vps_models.engine.sharing import shared_turns
+from vps_models.scoring.request_cache import RequestCache
 from vps_models.scoring.requests import PassageRequest, Request
 from vps_models.scoring.tunable import Tunable
 
@@ -13,9 +15,12 @@ __all__ = [
     "PassageRequest",
     "RefinementLoop",
     "Request",
+    "RequestCache",
     "ScoringPlan",
     "SweepablePlan",
     "Tokenizer",
     "Tunable",
     "Variant",
+    "in_parts",
+    "shared_turns",
 ]

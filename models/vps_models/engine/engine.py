@@ -34,6 +34,7 @@ from vps_models.runtime.limits import check_prompt
 from vps_models.runtime.memory import check_weights_fit, fits_in_memory
 from vps_models.runtime.network import Network, assemble
 from vps_models.scoring.reading import Scores
+from vps_models.scoring.request_cache import RequestCache
 from vps_models.scoring.requests import Request, check_request, make_request, passage_request
 from vps_models.scoring.scorer import Scorer
 
@@ -48,11 +49,13 @@ class Engine(TokenModel):
         model: the checkpoint with all its changes, VPS included.
         loop: how its answers are refined, if they are. That needs VPS.
         baseline: the model that it is compared with, if there is one.
+        cache: holds the tokens and batches that the other models of a run have made.
     """
 
     model: Variant
     loop: RefinementLoop | None = None
     baseline: Variant | None = None
+    cache: RequestCache | None = None
 
     # What the model is.
 
@@ -74,6 +77,10 @@ class Engine(TokenModel):
     def with_config(self, config: VPSConfig | None) -> "Engine":
         """Returns the engine with another config for VPS, or for None without VPS."""
         return dataclasses.replace(self, model=self.model.with_vps(config))
+
+    def with_cache(self, cache: RequestCache) -> "Engine":
+        """Returns the engine with a cache, which it may share with others."""
+        return dataclasses.replace(self, cache=cache)
 
     def identity(self) -> dict[str, Any]:
         """Returns the model's fingerprint and dtype. VPS is left out, since a run stores its settings by name."""
@@ -106,25 +113,17 @@ class Engine(TokenModel):
     def score(self, choices: Sequence[Choice], batch_size: int | None) -> Plan:
         """Returns a plan that scores each request's continuations, with refinement if there is a loop."""
         self._check_weights_fit()
-        plain = ScoringPlan(self.model, [self._request(choice) for choice in choices], batch_size)
+        plain = ScoringPlan(self.model, [self._request(choice) for choice in choices], batch_size, self.cache)
         return plain if self.loop is None else RefinedChoices(plain, self.loop, choices)
 
     def score_tokens(self, passages: Sequence[Passage], batch_size: int | None) -> ScoringPlan:
         """Returns a plan that scores each passage, and refuses passages that another tokenizer made."""
         self._check_weights_fit()
-        tokenizer = self.model.tokenizer
-        requests = [passage_request(passage) for passage in passages]
-        for passage, request in zip(passages, requests, strict=True):
-            if max(passage.ids) >= tokenizer.size or tokenizer.decode(passage.ids) != passage.text:
-                raise VPSError(
-                    f"{self.name} splits the text into other tokens than the baseline does, so their losses "
-                    "per token cannot be compared; give a model with the same tokenizer"
-                )
-            check_request(self.model.architecture, passage.name, request)
+        requests = [self._passage_request(passage) for passage in passages]
         if self._runs_sc:
             longest = max((len(passage.ids) for passage in passages), default=0)
             check_window_fits(self.model.placement, longest, sc=True)
-        return ScoringPlan(self.model, requests, batch_size)
+        return ScoringPlan(self.model, requests, batch_size, self.cache)
 
     def generate(self, problems: Sequence[Problem], how: Decoding, batch_size: int | None) -> Plan:
         """Returns a plan that replies to each problem, with refinement if there is a loop."""
@@ -238,10 +237,29 @@ class Engine(TokenModel):
         check_weights_fit(self.model.placement, self.name, self._runs_sc)
 
     def _request(self, choice: Choice) -> Request:
-        prompt = self._answer_prompt(choice.prompt) if is_conversation(choice.prompt) else choice.prompt
-        request = make_request(self.model.tokenizer, prompt, choice.continuations)
-        check_request(self.model.architecture, choice.name, request)
-        return request
+        def checked_request() -> Request:
+            prompt = self._answer_prompt(choice.prompt) if is_conversation(choice.prompt) else choice.prompt
+            request = make_request(self.model.tokenizer, prompt, choice.continuations)
+            check_request(self.model.architecture, choice.name, request)
+            return request
+
+        return self._cached((choice.prompt, choice.continuations), checked_request)
+
+    def _passage_request(self, passage: Passage) -> Request:
+        def checked_request() -> Request:
+            tokenizer, request = self.model.tokenizer, passage_request(passage)
+            if max(passage.ids) >= tokenizer.size or tokenizer.decode(passage.ids) != passage.text:
+                raise VPSError(
+                    f"{self.name} splits the text into other tokens than the baseline does, so their losses "
+                    "per token cannot be compared; give a model with the same tokenizer"
+                )
+            check_request(self.model.architecture, passage.name, request)
+            return request
+
+        return self._cached(passage, checked_request)
+
+    def _cached(self, source: Any, make: Callable[[], Request]) -> Request:
+        return self.cache.request(self.model.checkpoint, source, make) if self.cache else make()
 
     def _answer_prompt(self, prompt: Prompt) -> list[int]:
         """Returns the ids of a prompt after which the model expects an answer, and not thoughts."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from vps_jax import VPSConfig
 from vps_models.changes.variant import Variant
+from vps_models.changes.vps import VPSChange
 from vps_models.checkpoint import Tokenizer
 from vps_models.engine.missed_hooks import MissedHooks
 from vps_models.engine.sweeps import points_for_generation, points_for_scoring, stacked_networks
@@ -18,7 +19,9 @@ from vps_models.generation.replies import Completion, StreamOptions, stream
 from vps_models.interface import Advance, Answer, Chunk, Plan, Reply, Thinking
 from vps_models.runtime.network import Network, assemble
 from vps_models.runtime.programs import make_room_to_compile
+from vps_models.scoring.packing import PackedBatch, pack
 from vps_models.scoring.planning import RequestGroup
+from vps_models.scoring.request_cache import RequestCache
 from vps_models.scoring.requests import Request
 from vps_models.scoring.scorer import Scorer
 
@@ -66,21 +69,43 @@ class ScoringPlan(SweepablePlan):
         model: the model that scores.
         requests: all those of the run.
         batch_size: the most requests in a batch. None depends on their length.
+        cache: holds the batches that other models have packed.
     """
 
     model: Variant
     requests: list[Request]
     batch_size: int | None
+    cache: RequestCache | None = None
+
+    @property
+    def scoring_plan(self) -> "ScoringPlan":
+        """This plan."""
+        return self
+
+    @property
+    def pack(self) -> Callable[..., PackedBatch]:
+        """The function that packs its batches."""
+        return self.cache.pack if self.cache else pack
+
+    def worth_mapping(self, configs: Sequence[VPSConfig]) -> list[int]:
+        """Returns the indices of the configs to run `side_by_side`. The others gain more by sharing blocks."""
+        arch = self.model.architecture
+        from_start = [i for i, config in enumerate(configs) if VPSChange(config).first_block(arch) == 0]
+        return from_start if len(from_start) > 1 else []
 
     def _points_that_fit(self, configs: Sequence[VPSConfig]) -> int:
         return points_for_scoring(self.model.placement, configs, self.requests, self.batch_size)
 
     def _chunks(self, network: Network, indices: Sequence[int]) -> list[Chunk]:
-        scorer = Scorer(network, self.requests, self.batch_size)
+        scorer = Scorer(network, self.requests, self.batch_size, pack=self.pack)
+        return self.chunks_of(scorer, indices, network.points)
+
+    def chunks_of(self, scorer: Scorer, indices: Sequence[int], points: int | None = None) -> list[Chunk]:
+        """Returns the chunks in which a scorer of these requests answers those at `indices`, at so many points."""
         missed = MissedHooks(self.model)
 
         def compute(group: RequestGroup, advance: Advance) -> Iterator[list[Answer]]:
-            scores, shape = scorer.score(group), (network.points or 1, len(group.indices), -1)
+            scores, shape = scorer.score(group), (points or 1, len(group.indices), -1)
             logprobs, greedy = np.reshape(scores.logprobs, shape), np.reshape(scores.misses, shape) == 0
             answers = []
             for point in range(len(logprobs)):

@@ -1,9 +1,11 @@
 """One forward pass through a network's blocks."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 from flax import struct
@@ -12,11 +14,15 @@ from jaxtyping import Array, Float
 
 from vps_jax import Patched, Tokens, use_pallas
 from vps_jax.integration import PackedTokens, Platform, forms_for, run_part
+from vps_models.changes.steps import StepChain
 from vps_models.decoder.attention import KV, PADDING, PROMPT, TokenLayout, lay_out
+from vps_models.decoder.matmul import exact_in_float32
+from vps_models.decoder.modules import OUTPUT_STEPS
 from vps_models.decoder.sharding import shard_rows
 from vps_models.runtime.network import DecoderEnds, Network, PlainBlock
 
 PromptSelectors = Mapping[str, Any] | None  # under `stats="prompt"`, what each layer chose on the prompt
+Stage = DecoderEnds | PlainBlock | Patched | StepChain | None
 
 
 @struct.dataclass
@@ -47,6 +53,24 @@ class BlockCache(NamedTuple):
 
     kv: KV
     selectors: PromptSelectors
+
+
+class PassState(NamedTuple):
+    """A pass that has come some way.
+
+    Attributes:
+        stages: how many of `stages_of` have run.
+        x: the hidden states after them.
+        layout: where each token stands.
+        block_input: if the last stage was a block, its input, which the hooks on its output read.
+        kvs: the keys and values of each block so far, if they are collected.
+    """
+
+    stages: int
+    x: Float[Array, "B T D"]
+    layout: TokenLayout
+    block_input: Float[Array, "B T D"] | None = None
+    kvs: tuple[KV, ...] = ()
 
 
 class BlockOptions(NamedTuple):
@@ -158,15 +182,75 @@ def forward(
     return x, caches
 
 
+def stages_of(network: Network) -> list[Stage]:
+    """Returns what a pass runs in turn: the embeddings, and then each block and the hooks on its output, or None.
+
+    So block `i` is stage `2 * i + 1`. A stage holds all the arrays that it reads. With its hooks apart, a block runs
+    the program of an unhooked one, and its output can serve other hooks. A block with VPS keeps its hooks.
+    """
+    embeddings = {name: node for name, node in network.ends.params.items() if name.startswith("embed_")}
+    stages: list[Stage] = [dataclasses.replace(network.ends, params=embeddings)]
+    for block in network.blocks:
+        if isinstance(block, PlainBlock) and OUTPUT_STEPS in block.params:
+            params = dict(block.params)
+            hooks = params.pop(OUTPUT_STEPS)
+            stages += [PlainBlock(params, block.module), hooks]
+        else:
+            stages += [block, None]
+    return stages
+
+
+def run_stages(
+    network: Network,
+    inputs: TokenRows,
+    prefix: Sequence[KV] | None = None,
+    start: PassState | None = None,
+    keep_kv: bool = False,
+) -> Iterator[PassState]:
+    """Runs `stages_of(network)`, and yields the state before the first that it runs, and after each.
+
+    Args:
+        network: the model's arrays.
+        inputs: the tokens.
+        prefix: each block's keys and values of what comes before every row.
+        start: a state of a pass over the same inputs, through stages that equal this network's, to go on from.
+            Without one, the first state is that after the embeddings.
+        keep_kv: whether the states collect each block's keys and values.
+    """
+    stages, options = stages_of(network), block_options(network, inputs)
+    state = start or PassState(1, *embed(cast(DecoderEnds, stages[0]), inputs))
+    yield state
+    for number, stage in enumerate(stages[state.stages :], state.stages):
+        _, x, layout, block_input, kvs = state
+        if isinstance(stage, PlainBlock | Patched):
+            y, cache = _run_block(
+                stage, x, layout, None, None, prefix[number // 2] if prefix else None, options
+            )
+            state = PassState(number + 1, y, layout, x, (*kvs, cache.kv) if keep_kv else ())
+        else:
+            y = x if stage is None else _run_hooks(stage, block_input, x, layout, options.mesh)
+            state = PassState(number + 1, y, layout, None, kvs)
+        yield state
+
+
+@partial(jax.jit, static_argnames="mesh")
+def _run_hooks(hooks: StepChain, x: Array, y: Array, layout: TokenLayout, mesh: Mesh | None) -> Array:
+    with exact_in_float32(x.dtype):
+        return shard_rows(hooks.on_real_tokens(x, y, 0.0, layout.token_positions()), mesh)
+
+
+def final_state(
+    network: Network, inputs: TokenRows, prefix: Sequence[KV] | None = None, keep_kv: bool = False
+) -> PassState:
+    """Returns the state after all the stages. The arguments are those of `run_stages`."""
+    return deque(run_stages(network, inputs, prefix, keep_kv=keep_kv), maxlen=1).pop()
+
+
 def hidden_states(
     network: Network, inputs: TokenRows, prefix: Sequence[KV] | None = None
 ) -> Float[Array, "B T D"]:
     """Returns the last block's output. `prefix` has each block's keys and values of what comes before every row."""
-    x, layout = embed(network.ends, inputs)
-    options = block_options(network, inputs)
-    for i, block in enumerate(network.blocks):
-        x, _ = _run_block(block, x, layout, None, None, None if prefix is None else prefix[i], options)
-    return x
+    return final_state(network, inputs, prefix).x
 
 
 def hidden_states_to_differentiate(network: Network, inputs: TokenRows) -> Float[Array, "B T D"]:

@@ -1,6 +1,6 @@
 """Scores many requests with one network."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import takewhile
 from typing import Any
@@ -13,11 +13,11 @@ from vps_jax import VPSError
 from vps_models.changes.positions import shareable_length
 from vps_models.decoder.attention import KV, PROMPT
 from vps_models.runtime.network import Network, for_rows, over_points
-from vps_models.runtime.passes import TokenRows, forward
+from vps_models.runtime.passes import PassState, TokenRows, final_state
 from vps_models.scoring.batch_shapes import assign_rows
-from vps_models.scoring.packing import pack
+from vps_models.scoring.packing import PackedBatch, pack
 from vps_models.scoring.planning import RequestGroup, plan_for_network
-from vps_models.scoring.reading import Scores, reference_of, score_batch, score_batch_to_differentiate
+from vps_models.scoring.reading import Scores, read_scores, reference_of, score_batch_to_differentiate
 from vps_models.scoring.requests import Request
 
 _SHORTEST_PREFIX = 64  # a shorter one is not worth its own compilation
@@ -34,6 +34,7 @@ class Scorer:
         requests: checked requests.
         batch_size: the most requests in a call. The default depends on their length.
         reference: a network that is run too, to fill in `Scores.kl`.
+        pack: `packing.pack`, or a function that remembers its results.
     """
 
     def __init__(
@@ -42,15 +43,15 @@ class Scorer:
         requests: Sequence[Request],
         batch_size: int | None = None,
         reference: Network | None = None,
+        pack: Callable[..., PackedBatch] = pack,
     ) -> None:
-        self._network, self._batch_size, self._reference = network, batch_size, reference
-        can_share = network.stats in (None, "token") and reference is None and not network.problems
-        self._prefix = _shared_prefix(requests, network) if can_share else []
-        self._requests = [r._replace(prompt=r.prompt[len(self._prefix) :]) for r in requests]
+        self._network, self._batch_size, self._reference, self._pack = network, batch_size, reference, pack
+        self._prefix = shared_prefix(requests, network) if reference is None else []
+        self._requests = requests
 
     def groups(self, indices: Iterable[int] | None = None) -> list[RequestGroup]:
         """Returns the calls that score the requests at `indices`, by default all of them."""
-        return plan_for_network(self._network, self._requests, self._batch_size, indices)
+        return plan_for_network(self._network, self._after_prefix(), self._batch_size, indices)
 
     def score(self, group: RequestGroup) -> Scores:
         """Returns NumPy arrays with a row for each of the group's requests."""
@@ -76,20 +77,39 @@ class Scorer:
         return [by_request[i] for i in range(len(self._requests))]
 
     def _call(self, group: RequestGroup, one_per_row: bool = False) -> Scores:
-        requests = [self._requests[i] for i in group.indices]
-        batch = pack(self._network.placement, requests, group.shape, len(self._prefix), one_per_row)
+        requests = self._after_prefix(group.indices)
+        batch = self._pack(self._network.placement, requests, group.shape, len(self._prefix), one_per_row)
         reference = reference_of(self._reference, batch)
 
         def run(network: Network, ids: Array, prefix: list[KV] | None) -> Scores:
-            return score_batch(network, batch.with_ids(ids), reference, prefix)
+            hidden = self._run_pass(network, batch.with_ids(ids).inputs, prefix).x
+            return read_scores(network.ends, hidden, reference, batch)
 
-        network = for_rows(self._network, np.resize(group.indices, group.shape.rows))
-        scores = over_points(run, network, self._for_each_point(batch.inputs.ids), self._prefix_cache)
+        network, prefix = self._network_and_prefix()
+        network = for_rows(network, np.resize(group.indices, group.shape.rows))
+        scores = over_points(run, network, self._for_each_point(batch.inputs.ids), prefix)
         if isinstance(scores.logprobs, jax.core.Tracer):
             raise VPSError(
                 "score gives NumPy arrays, so it cannot run under jit, vmap or grad; use scoring_function"
             )
         return jax.tree.map(lambda array: np.array(array)[self._index(slice(len(requests)))], scores)
+
+    def _network_and_prefix(self) -> tuple[Network, list[KV] | None]:
+        """Returns the arrays that every call reads. A subclass may hold them for less long."""
+        return self._network, self._prefix_cache
+
+    def _run_pass(
+        self, network: Network, inputs: TokenRows, prefix: Sequence[KV] | None = None, keep_kv: bool = False
+    ) -> PassState:
+        """Returns `final_state`. A subclass may go on from a state that it has kept."""
+        return final_state(network, inputs, prefix, keep_kv)
+
+    def _after_prefix(self, indices: Iterable[int] | None = None) -> Sequence[Request]:
+        """Returns the requests at `indices`, by default all, without the shared prefix."""
+        requests = self._requests if indices is None else [self._requests[i] for i in indices]
+        if not self._prefix:
+            return requests
+        return [request._replace(prompt=request.prompt[len(self._prefix) :]) for request in requests]
 
     def _beside_a_nan(self, group: RequestGroup, scores: Scores) -> list[int]:
         """Returns the requests, by their place in the group, that share a row of tokens in which one failed.
@@ -100,26 +120,29 @@ class Scorer:
         failed = np.asarray(has_nan.any(0))
         if not failed.any():
             return []
-        rows = assign_rows([self._requests[i] for i in group.indices], group.shape)
+        rows = assign_rows(self._after_prefix(group.indices), group.shape)
         return [
             member for members in rows if len(members) > 1 and failed[members].any() for member in members
         ]
 
     @cached_property
     def _prefix_cache(self) -> list[KV] | None:
-        """Each block's keys and values of the shared prefix, if there is one."""
+        return self._run_prefix(self._network)
+
+    def _run_prefix(self, network: Network) -> list[KV] | None:
+        """Returns each block's keys and values of the shared prefix, if there is one."""
         if not self._prefix:
             return None
         ids = np.array([self._prefix] * self._network.placement.replicas, np.int32)
         positions, branches = np.indices(ids.shape, np.int32)[1], np.full_like(ids, PROMPT)
         # Any prompt's length will do, since the prefix ends before the hooks could tell the prompts apart.
-        prompt_lengths = np.full_like(ids, self._requests[0].prompt_length(len(self._prefix)))
+        prompt_lengths = np.full_like(ids, self._requests[0].prompt_length())
 
         def run(network: Network, ids: Array) -> list[KV]:
             inputs = TokenRows(ids, positions, branches, prompt_lengths=prompt_lengths)
-            return [cache.kv for cache in forward(network, inputs)[1]]
+            return list(self._run_pass(network, inputs, keep_kv=True).kvs)
 
-        return over_points(run, self._network, self._for_each_point(ids))
+        return over_points(run, network, self._for_each_point(ids))
 
     def _index(self, rows: Any) -> Any:
         """Returns the index that takes those rows of `Scores`, at every point if there are several."""
@@ -142,11 +165,13 @@ def differentiable_logprobs(
     return [by_request[i] for i in range(len(requests))]
 
 
-def _shared_prefix(requests: Sequence[Request], network: Network) -> list[int]:
+def shared_prefix(requests: Sequence[Request], network: Network) -> list[int]:
     """Returns the tokens that begin every prompt, down to a multiple of 8, if they are many.
 
     They stop short of any prompt's last token, and of those that a hook counts back over from a prompt's end.
     """
+    if network.stats not in (None, "token") or network.problems:  # a token's activations depend on later ones
+        return []
     columns = zip(*(request.prompt[:-1] for request in requests), strict=False)
     shared = [column[0] for column in takewhile(lambda column: len(set(column)) == 1, columns)]
     if len(shared) >= _SHORTEST_PREFIX:

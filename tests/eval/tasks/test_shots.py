@@ -70,13 +70,14 @@ def test_no_example_gives_an_item_away_among_other_wrong_choices(tiny, tmp_path)
 
 
 def test_the_examples_run_once_for_the_baseline_and_for_token_statistics(tiny, files, monkeypatch):
-    lengths, forward = [], scorer.forward
+    lengths, final_state = [], scorer.final_state
 
-    def counted(network, inputs):
-        lengths.append(inputs.ids.shape[-1])
-        return forward(network, inputs)
+    def counted(network, inputs, prefix, keep_kv):
+        if keep_kv:
+            lengths.append(inputs.ids.shape[-1])
+        return final_state(network, inputs, prefix, keep_kv)
 
-    monkeypatch.setattr(scorer, "forward", counted)
+    monkeypatch.setattr(scorer, "final_state", counted)
     config = VPSConfig(targets="up_proj", stats="token")
     vps_eval.evaluate("arc", tiny, config=config, data=files[0], shots=6, shots_data=files[1], batch_size=1)
     task = task_for(tiny, "arc", [], shots=6, shots_data=files[1])

@@ -9,7 +9,7 @@ from vps_eval.arms.loaded import VPSArm, weights_key
 from vps_eval.runs.run_format import Record
 from vps_eval.statistics.summary import ArmInfo
 from vps_eval.tasks import Task
-from vps_models.engine import SweepablePlan
+from vps_models.engine import RequestCache, ScoringPlan, SweepablePlan
 from vps_models.interface import Advance, Answer, Chunk, Plan
 
 
@@ -32,14 +32,30 @@ class Answering:
     Attributes:
         task: The task, which has taken its questions.
         plans: The plans that were made when the run was opened. Other arms get theirs when they are first asked.
+        cache: The tokens and batches that the arms have in common.
     """
 
     task: Task
     plans: Mapping[Arm, Plan]
+    cache: RequestCache
 
     def plan(self, arm: Arm) -> Plan:
         """Returns the arm's checked requests, one for each of the task's questions."""
-        return self.plans.get(arm) or self.task.ask(arm.model())
+        return self.plans.get(arm) or self.task.ask(arm.model().with_cache(self.cache))
+
+    def side_by_side_groups(self, arms: Sequence[Arm]) -> list[list[VPSArm]]:
+        """Returns the arms with VPS that are best run under `vmap`, in groups that share their weights."""
+        by_weights: dict[object, list[VPSArm]] = {}
+        for arm in arms:
+            if isinstance(arm, VPSArm) and arm.same_as is None and arm.runs_vps:
+                by_weights.setdefault((weights_key(arm), repr(arm.scales)), []).append(arm)
+        return [mapped for group in by_weights.values() if (mapped := self._worth_mapping(group))]
+
+    def _worth_mapping(self, group: list[VPSArm]) -> list[VPSArm]:
+        scoring = cast(ScoringPlan | None, self.plan(group[0]).scoring_plan)
+        if scoring is None:
+            return group
+        return [group[i] for i in scoring.worth_mapping([arm.settings.vps for arm in group])]
 
     def turns(self, arms: Sequence[Arm], indices: Sequence[int], points: int | None) -> Iterator[Turn]:
         """Yields the turns of one of `side_by_side_groups`, with at most `points` arms in each."""
@@ -65,12 +81,3 @@ class Answering:
                 {**grade(question, value), **account} for value, account in answer.iterations
             ]
         return {**record, **answer.measures}
-
-
-def side_by_side_groups(arms: Sequence[Arm]) -> list[list[VPSArm]]:
-    """Returns the arms that run VPS, in groups that share their weights and so can run under one `vmap`."""
-    by_weights: dict[object, list[VPSArm]] = {}
-    for arm in arms:
-        if isinstance(arm, VPSArm) and arm.same_as is None and arm.runs_vps:
-            by_weights.setdefault((weights_key(arm), repr(arm.scales)), []).append(arm)
-    return list(by_weights.values())

@@ -31,6 +31,7 @@ from vps_eval.runs.run_folder import RunFolder
 from vps_eval.runs.run_format import Json, has_fingerprint
 from vps_eval.runs.versions import arithmetic_version, source_version
 from vps_jax import VPSError
+from vps_models.engine import RequestCache
 from vps_models.interface import Model
 
 _OPTIONAL_KEYS = ("shots", "think", "formulas")  # an identity that lacks one differs from one that has it
@@ -99,12 +100,13 @@ def _plan(
 ) -> tuple[dict[str, Model], Answering, Json]:
     """Returns each arm's model, the plans for their requests, and the run's identity."""
     task, arms = experiment.task, [experiment.baseline, *arms]
-    models = {arm.name: arm.model() for arm in (*arms, *unplanned)}
-    answering = Answering(task, {arm: task.ask(models[arm.name]) for arm in arms if arm.same_as is None})
+    cache = RequestCache()
+    models = {arm.name: arm.model().with_cache(cache) for arm in (*arms, *unplanned)}
+    plans = {arm: task.ask(models[arm.name]) for arm in arms if arm.same_as is None}
     arm_identities = {
         arm.name: arm.identity() | task.identity_for(models[arm.name]) for arm in (*arms, *unplanned)
     }
-    return models, answering, _identity(experiment, arm_identities, design)
+    return models, Answering(task, plans, cache), _identity(experiment, arm_identities, design)
 
 
 def _identity(experiment: Experiment, arms: Json, design: Json) -> Json:

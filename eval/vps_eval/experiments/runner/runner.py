@@ -9,13 +9,15 @@ import jax
 
 from vps_eval.arms.arm import Arm
 from vps_eval.experiments import hosts
-from vps_eval.experiments.runner.answering import Answering, Turn, side_by_side_groups
+from vps_eval.experiments.runner.answering import Answering, Turn
 from vps_eval.experiments.runner.recheck import Recheck
 from vps_eval.experiments.runner.store import RecordStore
 from vps_eval.progress.bar import begin_batch, progress_bar
 from vps_eval.runs.run_format import Record, Run
 from vps_eval.statistics import Summary
 from vps_eval.statistics.summary import ArmInfo, summarize
+from vps_models.engine import in_parts, shared_turns
+from vps_models.interface import Chunk
 
 
 class Runner:
@@ -36,19 +38,18 @@ class Runner:
         return self.store.records[arm, self.task.questions[index].id]
 
     def run(self, arms: Sequence[Arm], indices: Sequence[int]) -> None:
-        """Checks the arms' stored records, and computes the missing ones, one arm after another."""
+        """Checks the arms' stored records, and computes the missing ones. Arms share what work they can."""
         self.check(arms, indices)
-        for arm in arms:
-            if arm.same_as is None and self._missing([arm], indices):
-                self._fill(self._alone(arm, indices), indices)
+        self._fill_unmapped(arms, indices)
 
     def check(self, arms: Sequence[Arm], indices: Sequence[int]) -> None:
         """Does only the first half of `run`: refuses stale records, and copies those that can be reused."""
         self._admit(arms, lambda some: (self._alone(arm, indices) for arm in some))
 
     def run_side_by_side(self, arms: Sequence[Arm], indices: Sequence[int], points: int | None) -> None:
-        """Does what `run` does, with the arms that have VPS under `vmap`, at most `points` at a time."""
-        groups = side_by_side_groups(arms)
+        """Does what `run` does, with VPS under `vmap` where that is faster, and at most `points` arms at a time."""
+        groups = self.answering.side_by_side_groups(arms)
+        mapped = [arm for group in groups for arm in group]
 
         def turns(some: list[Arm]) -> Iterator[Turn]:
             for group in groups:
@@ -56,13 +57,14 @@ class Runner:
                     if any(arm in some for arm in turn.arms):
                         yield turn
 
-        self._admit([arm for group in groups for arm in group], turns)
-        self.check(arms, indices)
+        unmapped = [arm for arm in arms if arm not in mapped]
+        self.check(unmapped, indices)
+        self._admit(mapped, turns)
+        self._fill_unmapped(unmapped, indices, points)
         for group in groups:
             if self._missing(group, indices):
                 for turn in self.answering.turns(group, indices, points):
-                    self._fill(turn, indices)
-        self.run(arms, indices)
+                    self._fill([turn], indices)
 
     def describe(self, arm: Arm, indices: Sequence[int]) -> ArmInfo:
         """Returns the arm for a summary. The items that chose or fitted it are left out, unless there are no others."""
@@ -105,21 +107,60 @@ class Runner:
         questions, records = self.task.questions, self.store.records
         return sum((arm.name, questions[i].id) not in records for arm in arms for i in indices)
 
-    def _fill(self, turn: Turn, indices: Sequence[int]) -> None:
-        """Computes the chunks that lack a record. With several hosts, each takes one chunk at a time."""
-        arms, host_count = turn.arms, jax.process_count()
+    def _fill_unmapped(self, arms: Sequence[Arm], indices: Sequence[int], most: int | None = None) -> None:
+        """Computes the arms' missing records. Those that begin alike take turns, at most `most` of them."""
+        arms = [arm for arm in arms if arm.same_as is None and self._missing([arm], indices)]
+        plans = [self.answering.plan(arm) for arm in arms]
+        for shared in shared_turns(plans, most):
+            with shared.sharing() as (shared_plans, forget):
+                members = zip(shared.members, shared_plans, strict=True)
+                self._fill(
+                    [Turn([arms[i]], plan.chunks(indices)) for i, plan in members],
+                    indices,
+                    shared.window,
+                    forget,
+                )
+
+    def _fill(
+        self,
+        turns: Sequence[Turn],
+        indices: Sequence[int],
+        window: int = 1,
+        end_window: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Computes the chunks that lack a record. With several hosts, each takes one chunk at a time.
+
+        Args:
+            turns: They go through the same `window` chunks on each host, one after another, and then on to the next.
+            indices: The items that their chunks cover.
+            window: The chunks in a window, for each host.
+            end_window: Is called after each window.
+        """
+        arms, host_count = [arm for turn in turns for arm in turn.arms], jax.process_count()
         # Chunks are planned over all the items, done or not, so a resumed run has the same batches.
-        chunks = [chunk for chunk in turn.chunks if self._missing(arms, chunk.indices)]
+        pending = [
+            {n: chunk for n, chunk in enumerate(turn.chunks) if self._missing(turn.arms, chunk.indices)}
+            for turn in turns
+        ]
+        rounds = in_parts(
+            sorted(set().union(*pending)), host_count
+        )  # each has a chunk's number for each host
         name = arms[0].name + (f" and {len(arms) - 1} more" if len(arms) > 1 else "")
-        infos, total = [arm.info() for arm in arms], len(arms) * len(indices)
+        infos, total = [[arm.info() for arm in turn.arms] for turn in turns], len(arms) * len(indices)
         done = total - self._missing(arms, indices)
         with progress_bar(name, total, done) as show:
-            for start in range(0, len(chunks), host_count):
-                batches: Iterable[list[Record]] = []
-                if (position := start + jax.process_index()) < len(chunks):
-                    batches = self.answering.records(infos, chunks[position], begin_batch())
-                if host_count > 1:
-                    batches = hosts.gather([record for records in batches for record in records])
-                for records in batches:
-                    done += self.store.add(records)
-                    show(done)
+            for start in range(0, len(rounds), window):
+                for turn_infos, chunks in zip(infos, pending, strict=True):
+                    for numbers in rounds[start : start + window]:
+                        for records in self._compute(turn_infos, list(map(chunks.get, numbers))):
+                            done += self.store.add(records)
+                            show(done)
+                end_window()
+
+    def _compute(self, infos: Sequence[ArmInfo], by_host: Sequence[Chunk | None]) -> Iterable[list[Record]]:
+        """Has each host compute its chunk, if it has one, and returns the records of them all."""
+        chunk = dict(enumerate(by_host)).get(jax.process_index())
+        batches = self.answering.records(infos, chunk, begin_batch()) if chunk else ()
+        if jax.process_count() == 1:
+            return batches
+        return hosts.gather([record for records in batches for record in records])

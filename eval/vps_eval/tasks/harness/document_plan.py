@@ -43,6 +43,15 @@ class DocumentPlan(Plan):
         """Probes the model's plan."""
         self.requests.probe()
 
+    @property
+    def scoring_plan(self) -> Plan | None:
+        """That of the model's plan."""
+        return self.requests.scoring_plan
+
+    def with_scoring_plan(self, plan: Plan) -> "DocumentPlan":
+        """Returns this plan with another in place of its `scoring_plan`."""
+        return dataclasses.replace(self, requests=self.requests.with_scoring_plan(plan))
+
     def _request_indices(self, indices: Sequence[int]) -> list[int]:
         return [request for index in indices for request in self.spans[index]]
 

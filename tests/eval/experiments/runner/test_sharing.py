@@ -1,0 +1,322 @@
+"""Arms that begin alike share their first blocks, and each still gets the records of its own run."""
+
+import gc
+from collections import Counter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, Phase, example, given, settings
+from hypothesis import strategies as st
+from jax.tree_util import Partial
+
+import vps_eval
+from cli_cases import WORDS, copied, mark, records, write_arc, write_lines
+from tiny_adapters import write_adapter
+from tiny_checkpoints import VOCAB_SIZE, write_checkpoint
+from vps_eval.api.result import run_of
+from vps_eval.data import load_questions
+from vps_eval.experiments.runner import runner
+from vps_eval.experiments.runner.store import RecordStore
+from vps_jax import VPSConfig
+from vps_models import load_model
+from vps_models.changes import adapters
+from vps_models.checkpoint import Tokenizer
+from vps_models.engine import Engine
+from vps_models.engine.sharing import SharedTurn
+from vps_models.runtime import passes
+from vps_models.scoring import request_cache
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+
+BLOCKS, BATCHES = 4, 3
+LIGHT = VPSConfig(targets="up_proj", tau=4.0)
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    return tmp_path_factory.mktemp("sharing")
+
+
+@pytest.fixture(scope="module")
+def deep(home):
+    return load_model(write_checkpoint(home / "deep", num_hidden_layers=BLOCKS))
+
+
+@pytest.fixture(scope="module")
+def other(home):
+    return load_model(write_checkpoint(home / "other", seed=1, num_hidden_layers=BLOCKS))
+
+
+@pytest.fixture(scope="module")
+def arc(home):
+    return {"data": write_arc(home / "arc.jsonl", 4 * BATCHES), "batch_size": 4}
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Counts the calls of blocks, of the tokenizer and of `pack`."""
+    counts = Counter()
+
+    def count(name, owner, attribute):
+        function = getattr(owner, attribute)
+        monkeypatch.setattr(owner, attribute, lambda *args: counts.update([name]) or function(*args))
+
+    count("blocks", passes, "_run_block")
+    count("tokenised", Tokenizer, "encode_choices")
+    count("packed", request_cache, "pack")
+    return counts
+
+
+def add(vector, x, y):
+    return y + vector
+
+
+def steer(model, site, strength=1.0, at="all"):
+    site = f"layers_{site}" if isinstance(site, int) else site
+    vector = np.random.default_rng(0).normal(size=VOCAB_SIZE if site == "logits" else 64)
+    return model.hooked({site: Partial(add, jnp.float32(strength * vector))}, at=at)
+
+
+def edit(model, path, factor):
+    return model.edited({path: np.asarray(model._current.params[path]) * factor})
+
+
+def adapt(model, home, block, seed):
+    folder = home / f"adapter-{block}-{seed}"
+    if not folder.exists():
+        targets = [f"{i}.mlp.down_proj" for i in range(block, BLOCKS)]
+        write_adapter(folder, home / "deep", seed=seed, size=0.5, targets=targets)
+    return model.adapted(folder, check_base=False)
+
+
+def by_key(result):
+    return {(record["arm"], record["id"]): record for record in run_of(result).records}
+
+
+def each_alone(run):
+    """The records of a run in which every arm tokenises, packs and runs everything for itself."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            runner, "shared_turns", lambda plans, most: [SharedTurn([i], [p]) for i, p in enumerate(plans)]
+        )
+        patch.setattr(Engine, "with_cache", lambda engine, cache: engine)
+        return by_key(run())
+
+
+blocks, two = st.integers(0, BLOCKS - 1), st.sampled_from([0.5, 1.5])
+sites = blocks | st.sampled_from(["embed_tokens", "norm", "logits", "layers_2/mlp"])
+weights = st.sampled_from(
+    ["embed_tokens/embedding", "norm/scale", "layers_1/input_layernorm/scale", "layers_2/mlp/up_proj/kernel"]
+)
+changes = st.one_of(
+    st.tuples(st.just("hook"), sites, two, st.sampled_from(["all", "answer", "prompt", -1])),
+    st.tuples(st.just("edit"), weights, two),
+    st.tuples(st.just("scale"), blocks, two),
+    st.tuples(st.just("adapter"), blocks, st.integers(0, 1)),
+)
+vps = st.none() | st.tuples(blocks, two)
+
+
+@st.composite
+def mixed_arms(draw):
+    """Each arm takes a few changes from a small pool, so that many begin alike."""
+    pool = st.sampled_from(draw(st.lists(changes, min_size=3, max_size=5)))
+    arm = st.tuples(st.sampled_from(["deep"] * 5 + ["other"]), st.lists(pool, max_size=3), vps)
+    return draw(st.lists(arm, min_size=3, max_size=5))
+
+
+# Each arm differs from another in one detail alone.
+NEAR_TWINS = [
+    *(
+        ("deep", [("hook", 1, s, at)], None)
+        for s, at in [(0.5, "prompt"), (0.5, -1), (1.5, -1), (0.5, "all")]
+    ),
+    *(
+        ("deep", [("hook", site, 0.5, "all")], None)
+        for site in (2, 3, "layers_2/mlp", "embed_tokens", "norm")
+    ),
+    *(("deep", [("edit", "embed_tokens/embedding", factor)], None) for factor in (0.5, 1.5)),
+    *(("deep", [("adapter", 2, seed), ("hook", "logits", 0.5, "all")], None) for seed in (0, 1)),
+    *(("deep", [("scale", 2, factor)], None) for factor in (0.5, 1.5)),
+    *(("deep", [], config) for config in [(2, 0.5), (2, 1.5), (3, 0.5)]),
+    ("other", [("hook", 1, 0.5, "all")], None),
+]
+
+
+@settings(
+    max_examples=10,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+@given(recipes=mixed_arms(), controls=st.booleans())
+@example(recipes=NEAR_TWINS, controls=True)
+def test_mixed_arms_get_the_records_of_their_own_runs(deep, other, home, arc, recipes, controls):
+    makers = {
+        "hook": steer,
+        "edit": edit,
+        "scale": lambda model, block, factor: model.scaled({f"layers_{block}/mlp/down_proj": factor}),
+        "adapter": lambda model, *which: adapt(model, home, *which),
+    }
+
+    def arm(checkpoint, its_changes, config):
+        model = {"deep": deep, "other": other}[checkpoint]
+        for kind, *arguments in its_changes:
+            model = makers[kind](model, *arguments)
+        return model.patch(LIGHT.replace(layers=(config[0], BLOCKS), gain=config[1])) if config else model
+
+    def run():
+        arms = {f"arm{i}": arm(*recipe) for i, recipe in enumerate(recipes)}
+        return vps_eval.evaluate("arc", deep, arms, controls=controls, **arc)
+
+    assert by_key(run()) == each_alone(run)
+
+
+def test_a_scan_runs_each_common_block_once_and_tokenises_and_packs_once(deep, arc, calls):
+    arms = {f"{i} {s}": steer(deep, i, s) for i in range(BLOCKS) for s in (1, 2)}
+    vps_eval.evaluate("arc", deep, arms | {"vps": deep.patch(LIGHT)}, **arc)
+    baseline, after_hooks, with_vps = BLOCKS, 2 * (3 + 2 + 1 + 0), BLOCKS
+    assert calls == {
+        "blocks": BATCHES * (baseline + after_hooks + with_vps),
+        "tokenised": 12,
+        "packed": BATCHES,
+    }
+
+
+@pytest.mark.parametrize(
+    ("make", "controls", "blocks"),
+    [
+        # The first change is made anew for each arm. It is followed by 3 blocks, and the second by 1.
+        (lambda model, home: [steer(steer(model, 0), 2, s) for s in (1, 2)], False, 2 + 2 * 1),
+        (
+            lambda model, home: [steer(edit(model, "layers_1/mlp/up_proj/kernel", 2), 3, s) for s in (1, 2)],
+            False,
+            3,
+        ),
+        (lambda model, home: [steer(model, 2)], True, 3 * 1),
+        (lambda model, home: [steer(model, "norm"), steer(model, "logits")], False, 0),
+        (lambda model, home: [steer(steer(model, "embed_tokens"), 3, s) for s in (1, 2)], False, 4),
+        (lambda model, home: [adapt(model, home, 3, seed) for seed in (0, 1)], True, 6 * 1),
+        (lambda model, home: [model.patch(LIGHT.replace(layers=(2, 4)))], True, 3 * 2),
+    ],
+)
+def test_an_arm_runs_only_the_blocks_that_are_its_own(deep, home, arc, calls, make, controls, blocks):
+    arms = {f"arm{i}": arm for i, arm in enumerate(make(deep, home))}
+    vps_eval.evaluate("arc", deep, arms, controls=controls, **arc)
+    assert calls["blocks"] == BATCHES * (BLOCKS + blocks)
+
+
+@pytest.mark.parametrize(
+    "varied",
+    [
+        {"change": steer, "grid": {"site": [2], "strength": [1, 2, 3]}},
+        {"set": {"targets": ["up_proj"], "layers": [3, 4]}, "grid": {"gain": [1, 2, 3]}},
+    ],
+)
+def test_the_points_of_a_sweep_share(deep, arc, home, calls, varied):
+    def run():
+        held_out = write_arc(home / "held-out.jsonl", 4 * BATCHES, seed=1)
+        return vps_eval.sweep("arc", deep, report_data=held_out, **varied, **arc)
+
+    shared = by_key(run())
+    assert calls["blocks"] == BATCHES * (BLOCKS + 3) + BATCHES * (BLOCKS + 1)
+    assert shared == each_alone(run)
+
+
+@pytest.mark.parametrize("kind", ["shots", "text", "harness", "bfloat16", "mesh"])
+def test_each_way_of_scoring_shares_and_keeps_its_records(deep, arc, home, calls, kind):
+    task, options, model = "arc", arc, deep
+    if kind == "shots":
+        options = arc | {"shots": 4, "shots_data": write_arc(home / "shots.jsonl", seed=2)}
+    elif kind == "text":
+        (file := home / "prose.txt").write_text(" ".join(np.random.default_rng(0).choice(WORDS, 90)))
+        task, options = "text", {"data": file, "window": 32, "batch_size": 2}
+    elif kind == "harness":
+        pytest.importorskip("lm_eval")
+        from harness_cases import ROWS, write_task
+
+        task, options = write_task(home, "choices"), {"data": ROWS, "batch_size": 4}
+    else:
+        model = load_model(home / "deep", **{"dtype": kind} if kind == "bfloat16" else {"mesh": "data=2"})
+    arms = {f"{i} {s}": steer(model, i, s, at=slice(-1, None)) for i in (1, 2) for s in (1, 2)}
+    if kind == "shots":  # these change the shots' keys and values
+        arms = {f"{i} {s}": steer(model, i, s) for i in (1, 2) for s in (1, 2)}
+
+    def run():
+        return vps_eval.evaluate(task, model, arms, **options)
+
+    shared, with_sharing = by_key(run()), calls["blocks"]
+    assert shared == each_alone(run)
+    assert with_sharing / (calls["blocks"] - with_sharing) == (BLOCKS + 2 * (2 + 1)) / (5 * BLOCKS)
+
+
+def test_an_arm_that_fails_spoils_no_other(deep, arc):
+    prompts = [f"Question: {question.text}\nAnswer:" for question in load_questions("arc", arc["data"])]
+    lengths = [len(deep.tokenizer.encode(prompt)) for prompt in prompts]
+    broken = steer(deep, 1, np.nan, at=max(lengths) - 1)  # only some items reach this position
+    arms = {"broken": broken, "later": steer(broken, 2), "sound": steer(deep, 1), "late": steer(deep, 3)}
+
+    def run():
+        return vps_eval.evaluate("arc", deep, arms, **arc)
+
+    shared = by_key(run())
+    failures = Counter(arm for (arm, _), record in shared.items() if record.get("error"))
+    assert failures.keys() == {"broken", "later"} and max(failures.values()) < len(prompts)
+    assert shared == each_alone(run)
+
+
+def test_a_killed_run_keeps_each_finished_batch_and_resumes_to_the_same_records(
+    deep, arc, tmp_path, monkeypatch
+):
+    arms, add_records = {f"at {i}": steer(deep, i) for i in range(3)}, RecordStore.add
+
+    def run(out, some=arms, **options):
+        return vps_eval.evaluate("arc", deep, some, out=tmp_path / out, **arc, **options).path
+
+    def killed_after_six(store, *arguments):
+        if len(store.records) == 6 * 4:
+            raise KeyboardInterrupt
+        return add_records(store, *arguments)
+
+    def unmarked(folder):
+        return [{key: value for key, value in r.items() if key != "marked"} for r in records(folder)]
+
+    whole = records(run("whole"))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(RecordStore, "add", killed_after_six)
+        run("killed")
+    mark(tmp_path / "killed")
+    assert unmarked(run("killed")) == whole and sum(copied(tmp_path / "killed").values()) == 6 * 4
+
+    mark(earlier := run("earlier", {"at 1": arms["at 1"]}))
+    write_lines(earlier / "items.jsonl", records(earlier)[3:])
+    assert unmarked(run("reusing", reuse=earlier)) == whole
+    assert copied(tmp_path / "reusing") == {"baseline": 10, "at 1": 11}
+
+
+def test_memory_does_not_grow_with_the_arms(deep, home, arc, monkeypatch):
+    def peak_bytes(count):
+        arms = {f"adapter {i}": adapt(deep, home, 2, i) for i in range(count)}
+        arms |= {f"hook {i}": steer(deep, i % BLOCKS, i + 1) for i in range(count)}
+        gc.collect()
+        counts.clear()
+        vps_eval.evaluate("arc", deep, arms, **arc)
+        return max(counts) - before
+
+    def live_bytes():
+        return sum(array.nbytes for array in jax.live_arrays())
+
+    def counted(function):
+        return lambda *arguments: counts.append(live_bytes()) or function(*arguments)
+
+    counts = []
+    monkeypatch.setattr(passes, "_run_block", counted(passes._run_block))
+    monkeypatch.setattr(adapters, "_merge", counted(adapters._merge))
+    adapt(deep, home, 2, 0).variables  # noqa: B018  loads the weights, and the one merged copy that is kept
+    gc.collect()
+    before = live_bytes()
+    assert peak_bytes(12) <= 1.05 * peak_bytes(4)
