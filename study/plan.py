@@ -121,7 +121,8 @@ def load_plan(
     local = {task: words[key][1] for task, key in plan["suite_data"].items() if words[key][:1] == ["--data"]}
     words["suite_data"] = [word for task, file in local.items() for word in ("--data", f"{task}={file}")]
     asked = {"model": list(plan["questions"])} if model else plan["asked"]
-    runs, reuses = {} if model else dict(plan["runs"]), {}
+    runs = {} if model else dict(plan["runs"])
+    reuses: dict[str, str] = {}
     for word, its_runs in asked.items():
         runs |= {f"{word}-{run}": _for_model(plan["questions"], run, word) for run in its_runs}
         reuses |= {f"{word}-{run}": f"{word}-{source}" for run, source in plan["reuses"].items()}

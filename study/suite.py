@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -72,6 +72,7 @@ def main(
     """Runs or resumes the suite in float32, and prints its verdict."""
     chosen = {name: TASKS[name] for name in task or TASKS}
     files = dict(entry.split("=", 1) for entry in data or ())
+    metrics: Any = {name: each.metric for name, each in chosen.items() if each.metric}
     command_line.set(["python", "-m", "study.suite", *sys.argv[1:]])
     vps_eval.tune_process()
     result = vps_eval.evaluate(
@@ -80,7 +81,7 @@ def main(
         config="paper",
         dtype="float32",
         data={name: file for name, file in files.items() if name in chosen} or None,
-        metric={name: each.metric for name, each in chosen.items() if each.metric} or None,
+        metric=metrics or None,
         controls=controls,
         limit=limit,
         out=out,
