@@ -1,34 +1,58 @@
-"""`demo`: a small real model on a few questions and one prompt."""
+"""`demo`: what VPS does to a small real model, on one prompt and a few questions."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
+from typing import cast
+
+import numpy as np
 
 from vps_eval.api.arguments import DemoArguments, EvaluateArguments
 from vps_eval.api.result import Result, settings_of
 from vps_eval.api.signatures import takes
 from vps_eval.api.starting import start_experiment, take_test_items
-from vps_eval.arms.arm import Arm
 from vps_eval.arms.loaded import default_name
 from vps_eval.experiments.evaluate import run_evaluation
 from vps_eval.experiments.sources import as_path
 from vps_eval.progress.activity import activity
+from vps_eval.reporting.demo import demo_text
 from vps_eval.runs.legacy.resuming import demo_model
-from vps_eval.runs.run_format import read_header
-from vps_models.interface import Decoding, Problem, Prompt, has_chat_template
+from vps_eval.runs.run_format import Json, read_header
+from vps_jax import VPSError
+from vps_models.engine import Engine
 
 _GPT2 = "openai-community/gpt2"
-_QUESTION, _OPENING = "Why is the sky blue? Answer in one sentence.", "The sky is blue because"
-_REPLY_TOKENS = 48
+_TOKENS_SHOWN = 5  # of each arm
+
+
+class DemoResult(Result):
+    """The result of `demo`, which shows itself as the command does."""
+
+    def __repr__(self) -> str:
+        return demo_text(self.summary)
+
+    def _repr_html_(self) -> None:
+        return None
 
 
 @takes(DemoArguments)
 def demo(arguments: DemoArguments) -> Result:
-    """Tries a model on 24 model-written questions and one prompt, with VPS and without.
+    """Shows what VPS does to a model's next token, and tests it on 24 model-written questions.
 
     Returns:
-        The run on the questions. Its `summary["generation"]` has the prompt, and each arm's reply.
+        The run on the questions, which prints as `vps demo` does. Its `summary` also has the `prompt`; its likeliest
+        `next_tokens`, each with its `text` and its `probability` in each arm; the `blocks`, each with the mean over
+        its patched layers of `inspect`'s `relative_size`; and in `generation` each arm's reply of one token.
+
+    Examples:
+        >>> import vps_eval
+        >>> result = vps_eval.demo(model="openai-community/gpt2", prompt="Water freezes at")
+        >>> list(result.summary["next_tokens"][0]["probability"])
+        ['baseline', 'vps']
     """
+    if not arguments.prompt.strip():
+        raise VPSError("the prompt is empty; give some text")
     settings = settings_of(arguments.config, arguments.set)
     settings.warn_of_ineffective("plain")
     model = arguments.model or _default_model(as_path(arguments.out))
@@ -38,22 +62,39 @@ def demo(arguments: DemoArguments) -> Result:
     experiment = start_experiment("demo", evaluation)
     take_test_items(experiment, evaluation)
     arm = experiment.arm(default_name(settings), settings)
+    engines = {each.name: cast(Engine, each.model()) for each in (experiment.baseline, arm)}
+    with activity("reading the prompt"):
+        on_prompt = _on_prompt(engines, arguments.prompt)
     run = run_evaluation(experiment, "model-written, model-labelled questions", [arm], [arm], None)
     assert run.summary is not None
-    summary = run.summary | {"generation": _replies([experiment.baseline, arm])}
-    return Result(dataclasses.replace(run, summary=summary), experiment.storage.folder)
+    return DemoResult(dataclasses.replace(run, summary=run.summary | on_prompt), experiment.storage.folder)
 
 
-def _replies(arms: Sequence[Arm]) -> dict[str, str]:
-    """Returns the prompt, and each arm's reply by its name. A model without a chat template continues a sentence."""
-    chat = has_chat_template(arms[0].model())
-    prompt: Prompt = [{"role": "user", "content": _QUESTION}] if chat else _OPENING
-    problem, decoding = Problem("the prompt", prompt, 0), Decoding(_REPLY_TOKENS)
-    texts = {"prompt": _QUESTION if chat else _OPENING}
-    for arm in arms:
-        with activity("replying"):
-            texts[arm.name] = arm.model().generate([problem], decoding, None).first_answer().value.text
-    return texts
+def _on_prompt(engines: Mapping[str, Engine], prompt: str) -> Json:
+    """Returns what the demo adds to a summary. `engines` has the baseline, and then the changed model."""
+    baseline, changed = engines.values()
+    tokenizer = baseline.model.tokenizer
+    ids = tokenizer.encode_prompt(prompt)
+    probabilities = {name: engine.next_token_probabilities(ids) for name, engine in engines.items()}
+    ranked = {name: np.argsort(-row, kind="stable")[:_TOKENS_SHOWN] for name, row in probabilities.items()}
+    shown = dict.fromkeys(int(token) for tokens in ranked.values() for token in tokens)
+    texts = {token: tokenizer.token_text(token, ids) for token in shown}
+    return {
+        "prompt": prompt,
+        "next_tokens": [
+            {"text": text, "probability": {name: float(row[token]) for name, row in probabilities.items()}}
+            for token, text in texts.items()
+        ],
+        "blocks": _by_block(changed.inspect(ids)) if changed.config else {},
+        "generation": {"prompt": prompt} | {name: texts[tokens[0]] for name, tokens in ranked.items()},
+    }
+
+
+def _by_block(layers: Mapping[str, Mapping[str, float]]) -> dict[str, float]:
+    sizes = defaultdict(list)
+    for name, figures in layers.items():
+        sizes[name.partition("/")[0]].append(figures["relative_size"])
+    return {block: float(np.mean(of_layers)) for block, of_layers in sizes.items()}
 
 
 def _default_model(folder: Path | None) -> str:

@@ -3,7 +3,7 @@
 import json
 import os
 import shlex
-import textwrap
+import sys
 from typing import Any
 
 import vps_eval
@@ -17,17 +17,12 @@ from vps_eval.api.arguments import (
 from vps_eval.cli.flags import REQUIRED, AsJson, Verbose, flags_from
 from vps_eval.cli.startup import prepare_process
 from vps_eval.cli.task_names import DataOfTasks, TaskName, TaskNames, task_and_data
-from vps_eval.reporting.terminal import print_summary, printable
+from vps_eval.reporting.terminal import print_summary
 
-NEXT_STEPS = {
-    "Try next:": (
-        "generate --model demo --prompt 'A prime is' --max-new-tokens 40",
-        "eval arc --model demo --subset ARC-Easy --limit 200 --out runs/try",
-    ),
-    "The paper's model is Qwen2.5, which is best run on a GPU or TPU:": (
-        "eval arc --model Qwen/Qwen2.5-1.5B-Instruct --out runs/qwen",
-    ),
-}
+NEXT_STEPS = (
+    "demo --prompt 'Your own text'",
+    "eval arc --model demo --subset ARC-Easy --limit 200 --out runs/try",
+)
 
 
 @flags_from(EvaluateArguments, out=REQUIRED)
@@ -77,15 +72,19 @@ def calibrate(
 
 @flags_from(DemoArguments)
 def demo(as_json: AsJson = False, verbose: Verbose = False, **flags: Any) -> None:
-    """Try GPT-2 on 24 questions and one prompt, with VPS and without."""
+    """See what VPS does to GPT-2, on one prompt and 24 questions."""
     prepare_process()
     result = vps_eval.demo(**flags)
-    _print_result(result, as_json, verbose)
-    if not as_json:
-        _print_replies(result.summary["generation"], verbose)
-        program = shlex.quote(os.environ.get("VPS_COMMAND", "vps"))  # scripts/vps gives its own path
-        for heading, steps in NEXT_STEPS.items():
-            print(heading, *(f"  {program} {step}" for step in steps), sep="\n")
+    if as_json:
+        print(json.dumps(result.summary))
+        return
+    if verbose:
+        print_summary(result.summary, verbose=True)
+        print()
+    encoding = sys.stdout.encoding or "utf-8"
+    print(repr(result).encode(encoding, "backslashreplace").decode(encoding))
+    program = shlex.quote(os.environ.get("VPS_COMMAND", "vps"))  # scripts/vps gives its own path
+    print("\nTry next:", *(f"  {program} {step}" for step in NEXT_STEPS), sep="\n")
 
 
 def _print_result(result: "vps_eval.Result", as_json: bool, verbose: bool) -> None:
@@ -98,11 +97,3 @@ def _print_result(result: "vps_eval.Result", as_json: bool, verbose: bool) -> No
         print(json.dumps(result.summary))
     else:
         print_summary(result.summary, verbose=verbose)
-
-
-def _print_replies(texts: dict[str, str], whole: bool) -> None:
-    labels = {"prompt": "Prompt:", "baseline": "Without VPS:", "vps": "With VPS:", "scale": "Scaled:"}
-    wrapper = textwrap.TextWrapper(80, subsequent_indent=" " * 13, max_lines=None if whole else 2)
-    print()
-    for key, text in texts.items():
-        print(wrapper.fill(f"{labels[key]:12} {printable(' '.join(text.split()))}"))

@@ -188,6 +188,10 @@ class Tokenizer:
         with self._lock:
             return self._backend.decode(kept, skip_special_tokens=False)
 
+    def token_text(self, token: int, before: Sequence[int]) -> str:
+        """Returns the text that a token adds to the ids `before` it, or for a special token its name."""
+        return self._markers.get(token) or self.decode([*before, token]).removeprefix(self.decode(before))
+
     def hidden_in(self, text: str) -> list[str]:
         """Returns the special tokens that `text` spells out and `decode` leaves out."""
         return [

@@ -29,7 +29,7 @@ from vps_models.interface import (
     TokenModel,
 )
 from vps_models.runtime.activations import record_activations
-from vps_models.runtime.inspection import inspect_prompt
+from vps_models.runtime.inspection import inspect_prompt, next_token_probabilities
 from vps_models.runtime.limits import check_prompt
 from vps_models.runtime.memory import check_weights_fit, fits_in_memory
 from vps_models.runtime.network import Network, assemble
@@ -225,6 +225,13 @@ class Engine(TokenModel):
         ids = self.model.tokenizer.encode_prompt(prompt)
         check_prompt(self.model.architecture, "--prompt", ids, 0)
         return inspect_prompt(self.with_config(self.config or VPSConfig())._network(), ids)
+
+    def next_token_probabilities(self, prompt: Prompt) -> np.ndarray:
+        """Returns the probability of each token of the vocabulary after one prompt."""
+        self._check_weights_fit()
+        ids = self.model.tokenizer.encode_prompt(prompt)
+        check_prompt(self.model.architecture, "--prompt", ids, 0)
+        return next_token_probabilities(self._network(), ids)
 
     def _network(self) -> Network:
         return assemble(self.model.placement, self.model.runnable())

@@ -86,7 +86,7 @@ def test_settings_lists_every_key_and_preset(vps):
 
 def test_what_the_demo_suggests_parses():
     with GROUP.make_context("vps", ["demo"]) as parent:
-        for name, *arguments in (shlex.split(step) for steps in NEXT_STEPS.values() for step in steps):
+        for name, *arguments in map(shlex.split, NEXT_STEPS):
             assert GROUP.commands[name].make_context(name, arguments, parent).args == []
 
 
@@ -96,9 +96,8 @@ def test_the_demo_fits_a_screen_and_ends_with_what_to_try(vps, tiny, monkeypatch
     monkeypatch.setenv("VPS_COMMAND", "scripts/vps")
     lines = succeeded(vps("demo", "--set", "targets=up_proj")).splitlines()
     assert sum(-(-len(line) // 80) or 1 for line in lines) <= 30
-    commands = [line for line in lines if line.startswith("  scripts/vps ")]
-    assert commands == [f"  scripts/vps {step}" for steps in NEXT_STEPS.values() for step in steps]
-    assert "Qwen2.5" in lines[-1]
+    assert lines[-len(NEXT_STEPS) :] == [f"  scripts/vps {step}" for step in NEXT_STEPS]
+    assert lines[2] == "The likeliest tokens after 'The sky is blue because':"
 
 
 def interrupt(*_, **__):
