@@ -4,8 +4,10 @@
 second for each step.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import jax
@@ -16,10 +18,12 @@ from vps_models.decoder.attention import TokenLayout
 from vps_models.runtime.network import DecoderEnds, Network
 from vps_models.runtime.passes import (
     BlockOptions,
+    PassState,
     TokenRows,
     block_options,
     embed,
     run_block_to_differentiate,
+    run_stages,
 )
 
 Leaves = dict[int, Array]  # some of a pytree's leaves, by their places among all of them
@@ -47,24 +51,32 @@ def with_leaves(tree: Any, leaves: Leaves) -> Any:
 
 
 def tuned_hidden_states(
-    network: Network, ends: DecoderEnds, leaves: Sequence[Leaves], inputs: TokenRows, keep_products: bool
+    network: Network,
+    ends: DecoderEnds,
+    leaves: Sequence[Leaves],
+    inputs: TokenRows,
+    start: PassState | None,
+    keep_products: bool,
 ) -> Float[Array, "B T D"]:
     """Returns the last block's output, with a gradient for `leaves` and for what is traced in `ends`.
-
-    The backward pass stops at the first block that has any such leaves, unless the embeddings are traced.
 
     Args:
         network: the model, before tuning.
         ends: its ends, after tuning.
         leaves: for each block, those that replace its own.
         inputs: the tokens.
+        start: the state after the stages that are not tuned, or None if the embeddings are. Neither the forward nor
+            the backward pass runs those stages.
         keep_products: whether the backward pass keeps the matmuls' results, which is faster and takes more memory.
     """
-    x, layout = embed(ends, inputs)[0], embed(network.ends, inputs)[1]
-    options, blocks, leaves = block_options(network, inputs), list(network.blocks), list(leaves)
-    while blocks and not leaves[0] and not isinstance(x, jax.core.Tracer):
-        x = run_block_to_differentiate(blocks.pop(0), x, layout, options, False)
-        leaves.pop(0)
+    if start is None:
+        start = PassState(1, embed(ends, inputs)[0], embed(network.ends, inputs)[1])
+    first, options, layout = start.stages // 2, block_options(network, inputs), start.layout
+    blocks = network.blocks[first:]
+    if start.block_input is not None:  # the hooks on the output of the block before are still to run
+        hooked = with_leaves(network.blocks[first - 1], leaves[first - 1])
+        network = dataclasses.replace(network, blocks=(*network.blocks[: first - 1], hooked, *blocks))
+        _, start = islice(run_stages(network, inputs, start=start), 2)
 
     def forward(leaves: Sequence[Leaves], x: Array) -> tuple[Array, list[_Tape]]:
         tapes = []
@@ -82,7 +94,7 @@ def tuned_hidden_states(
 
     hidden = jax.custom_vjp(lambda leaves, x: forward(leaves, x)[0])
     hidden.defvjp(forward, backward)
-    return hidden(leaves, x)
+    return hidden(leaves[first:], start.x)
 
 
 @partial(jax.jit, static_argnames=("options", "keep_products"))

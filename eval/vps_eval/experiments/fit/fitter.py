@@ -82,12 +82,14 @@ class ArmFitter:
         def training_loss(point: Point, step: int) -> jax.Array:
             epoch, position = divmod(step, len(batches))
             batch = batches[np.random.default_rng([recipe.seed, epoch]).permutation(len(batches))[position]]
-            losses = loss(point, tunable.scores(point, requests, batch).logprobs, batch.indices)
+            scores = tunable.scores(point, requests, batch, keep=epoch + 1 < recipe.epochs)
+            losses = loss(point, scores.logprobs, batch.indices)
             # Long items come in smaller batches: one divisor for all gives every item the same weight.
             total = losses.sum() * len(batches) / len(run.training)
             if penalty:
                 passages = penalty_batches[step % len(penalty_batches)]
-                total += recipe.kl * penalty.on_batches(tunable, point, [passages])
+                comes_again = step + len(penalty_batches) < recipe.epochs * len(batches)
+                total += recipe.kl * penalty.on_batches(tunable, point, [passages], comes_again)
             return total
 
         validate = partial(self._validation_losses, tunable)

@@ -46,9 +46,11 @@ class KLPenalty:
         batches = tunable.steps(self._requests, training, None)
         return [batches[i] for i in np.random.default_rng(seed).permutation(len(batches))]
 
-    def on_batches(self, tunable: Tunable, point: Point, batches: list[Any]) -> jax.Array:
-        """Returns the penalty on some batches. It can be differentiated with respect to `point`."""
-        total = sum(tunable.scores(point, self._requests, batch, kl=True).kl.sum() for batch in batches)
+    def on_batches(self, tunable: Tunable, point: Point, batches: list[Any], keep: bool = True) -> jax.Array:
+        """Returns the penalty on some batches, with a gradient for `point`. `keep` says that they may come again."""
+        total = sum(
+            tunable.scores(point, self._requests, batch, kl=True, keep=keep).kl.sum() for batch in batches
+        )
         tokens = sum(len(self._requests[i].continuations[0]) for batch in batches for i in batch.indices)
         return jnp.asarray(total) / tokens
 
