@@ -89,6 +89,7 @@ def _controls(rows: list[Finding]) -> Figure:
     for axes, (title, measure) in zip(panels, measures.items(), strict=True):
         _lay_out(axes, "change from the baseline, nats", rows)
         axes.set_title(title)
+        axes.locator_params(axis="x", nbins=5)
         for y, finding in enumerate(rows):
             _draw_change(axes, y, finding.comparison[measure], finding.comparison[measure]["p_holm"], 1)
     figure.supxlabel(_KEY, fontsize="small")

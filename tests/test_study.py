@@ -327,6 +327,15 @@ def test_the_pipelines_baseline_is_set_against_chance(chance, words):
     assert f"41.1% [38.3, 44.0] {words} above" in questions.pipeline_baseline({"medium-gold": run}, PLAN)
 
 
+def test_a_model_without_a_chat_template_gets_the_pipeline_on_plain_prompts(tmp_path, monkeypatch):
+    started, checkpoint = [], SimpleNamespace(tokenizer=SimpleNamespace(has_chat_template=False))
+    monkeypatch.setattr(command, "open_checkpoint", lambda model: checkpoint)
+    monkeypatch.setattr(command, "subprocess", SimpleNamespace(call=started.append))
+    command.main("me/mine", out=tmp_path, only=["model-self"])
+    (words,) = started
+    assert "--refine" in words and "--chat" not in words and "--chat" in PLAN.arguments("medium-self")
+
+
 def test_a_page_of_the_whole_study_is_refused_for_one_model(tmp_path):
     with pytest.raises(VPSError, match="give another --page"):
         command.main("me/mine", out=tmp_path, page=PAGE, report=True)
