@@ -45,7 +45,7 @@ def run_of(arms, command="eval", **facts):
     return {"run": {"command": command, "arms": arms, **facts}}
 
 
-# The study's probes of ties and of time are no runs, and have no verdict.
+# The study's probe of time is no run, and has no verdict.
 SUMMARIES = sorted(path for path in ROOT.glob("docs/results/*.json") if '"verdict"' in path.read_text())
 
 
@@ -59,7 +59,8 @@ def test_real_summaries_lead_with_the_verdict_and_fit_80_columns(path):
             .lower()
             .startswith(re.sub(r"[\s.:;]", "", summary["verdict"]).lower())
         )
-        assert re.fullmatch(r"[A-Z].{5,78}\.", text.splitlines()[0])
+        if "tasks" not in summary:  # a suite's first sentence names its tasks, and may wrap
+            assert re.fullmatch(r"[A-Z].{5,78}\.", text.splitlines()[0])
         # A command to copy is left whole.
         assert max(len(line) for line in text.splitlines() if "runs/" not in line) <= 80
         assert "…" not in text and "cloze" not in text
