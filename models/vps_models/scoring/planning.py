@@ -8,11 +8,12 @@ from vps_models.decoder.placement import Placement
 from vps_models.runtime.limits import check_batch_size
 from vps_models.runtime.memory import tokens_that_fit
 from vps_models.runtime.network import Network
-from vps_models.runtime.shapes import padded_length, padded_rows, power_of_two
+from vps_models.runtime.shapes import padded_length, padded_rows, power_of_two, token_budget
 from vps_models.scoring.batch_shapes import BatchShape, assign_rows, row_shapes, shape_for, width_for
 from vps_models.scoring.requests import Request
 
 _FEW_ROWS = 8  # up to this many, a CPU compiles for any number of rows
+_MOST_GROWTH = 1.25  # of a call's rows, where that saves padding
 _CPU_COMPILE_COST = 3840  # compiling takes about as long as this many tokens
 _ACCELERATOR_COMPILE_COST = 100  # or as this many calls
 # The calls of `plan_by_length`: its tokens on an accelerator and on a CPU, and the requests in a CPU's one row.
@@ -88,10 +89,13 @@ def plan_packed(
         batches, left = take_batches(waiting, number, shape)
         if len(batches) == 1 or (batches and evenly):  # then fewer rows may do
             last_rows = len(assign_rows([requests[i] for i in batches[-1]], shape))
-            rows = math.ceil(((len(batches) - 1) * shape.rows + last_rows) / len(batches))
+            total = (len(batches) - 1) * shape.rows + last_rows
+            rows = math.ceil(total / len(batches))
             if not evenly or placement.accelerator or rows > _FEW_ROWS:
-                rows = power_of_two(rows)  # fewer shapes to compile
-            if rows < shape.rows:
+                rows = min(shape.rows, power_of_two(rows))  # fewer shapes to compile
+            elif tokens == token_budget(placement):  # so memory is not short
+                rows = _rows_with_least_padding(total, len(batches), shape.rows)
+            if rows != shape.rows:
                 shape = shape._replace(rows=rows)
                 batches, left = take_batches(waiting, number, shape)
         waiting = left
@@ -99,6 +103,13 @@ def plan_packed(
             RequestGroup(batch, shape._replace(rows=padded_rows(placement, shape.rows))) for batch in batches
         ]
     return groups
+
+
+def _rows_with_least_padding(total: int, calls: int, usual: int) -> int:
+    """Returns a call's rows, if `total` are shared by so many calls, or by one fewer that grow a little."""
+    rows, larger = math.ceil(total / calls), math.ceil(total / max(1, calls - 1))
+    is_slight = larger <= min(_FEW_ROWS, _MOST_GROWTH * usual)
+    return larger if calls > 1 and is_slight and larger * (calls - 1) < rows * calls else rows
 
 
 def _call_shapes(

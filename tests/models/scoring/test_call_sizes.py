@@ -21,7 +21,15 @@ def calls(groups):
 
 @pytest.mark.parametrize(
     ("count", "expected"),
-    [(4, [(2, 4)]), (12, [(6, 12)]), (14, [(4, 8), (4, 6)]), (26, [(5, 10), (5, 10), (5, 6)])],
+    [
+        (4, [(2, 4)]),
+        (12, [(6, 12)]),
+        (14, [(7, 14)]),
+        (16, [(4, 8)] * 2),
+        (34, [(6, 12), (6, 12), (6, 10)]),
+        (38, [(5, 10), (5, 10), (5, 10), (5, 8)]),
+        (42, [(7, 14)] * 3),
+    ],
 )
 def test_a_short_run_shares_its_rows_among_its_calls(tiny, count, expected):
     groups = plan_packed(tiny.placement, [HALF_A_ROW] * count, None)
