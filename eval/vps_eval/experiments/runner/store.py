@@ -1,6 +1,7 @@
 """The records of an open run: in memory on every host, and in the run's folder on the first."""
 
 import json
+import sys
 from collections.abc import Iterable, Sequence
 
 from vps_eval.data import Question
@@ -79,9 +80,10 @@ class RecordStore:
         if self.folder:
             self._update_folder(self.folder)
             self.folder.finish(summary, arm_order)
+        for key, record in self.records.items():  # one at a time, so that no second copy of them all is made
+            self.records[key] = _as_read_back(record)
         records = in_order(self.records.values(), questions, arm_order)
-        identity, records, summary = json.loads(json.dumps([self.identity, records, summary]))
-        return Run(identity, info, list(questions), records, summary)
+        return Run(_as_read_back(self.identity), info, list(questions), records, _as_read_back(summary))
 
     def _add_versions(self, info: Json) -> None:
         for key, versions in self._versions.items():
@@ -96,6 +98,11 @@ class RecordStore:
             facts["grader"] = self._info["grader"]
         folder.note(**facts)
         self._is_written = True
+
+
+def _as_read_back(value: Json) -> Json:
+    """Returns a value as JSON gives it back. Its own keys are interned, since every record repeats them."""
+    return {sys.intern(key): entry for key, entry in json.loads(json.dumps(value)).items()}
 
 
 def _by_key(records: Iterable[Record]) -> dict[tuple[str, str], Record]:
