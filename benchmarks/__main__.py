@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from benchmarks import command, costs, harness_tasks, host, rivals, workloads
+from benchmarks import command, costs, harness_tasks, host, rivals, scan, workloads
 from benchmarks.timing import Measurement
 from vps_eval.data import load_questions
 from vps_models import load_model
@@ -48,6 +48,7 @@ def main(
             "bandwidth": lambda: costs.bandwidth(loaded, rounds),
             "decode": lambda: rivals.decode(loaded, folder, rounds),
             "sweep": lambda: costs.sweep(loaded, 1),
+            "scan": lambda: scan.scan(folder, arc, 1, len(scored)),
             "cloze": lambda: rivals.cloze(loaded, folder, scored, 1),
             "cloze-bfloat16": lambda: rivals.cloze(
                 load_model(folder, dtype="bfloat16"), folder, scored, rounds
