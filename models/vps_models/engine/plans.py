@@ -89,6 +89,8 @@ class ScoringPlan(SweepablePlan):
 
     def worth_mapping(self, configs: Sequence[VPSConfig]) -> list[int]:
         """Returns the indices of the configs to run `side_by_side`. The others gain more by sharing blocks."""
+        if not self.model.placement.accelerator:  # one config's batch keeps a CPU busy, and mapping slows VPS
+            return []
         arch = self.model.architecture
         from_start = [i for i, config in enumerate(configs) if VPSChange(config).first_block(arch) == 0]
         return from_start if len(from_start) > 1 else []

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 import vps_eval
 from cli_cases import WORDS, copied, mark, records, write_arc, write_lines
+from model_cases import in_forms_of
 from tiny_adapters import write_adapter
 from tiny_checkpoints import VOCAB_SIZE, write_checkpoint
 from vps_eval.api.result import run_of
@@ -225,6 +226,18 @@ def test_the_points_of_a_sweep_share(deep, arc, home, calls, varied):
     shared = by_key(run())
     assert calls["blocks"] == BATCHES * (BLOCKS + 3) + BATCHES * (BLOCKS + 1)
     assert shared == each_alone(run)
+
+
+@pytest.mark.parametrize(("platform", "runs"), [("cpu", 1 + 3 + 2), ("tpu", 1 + 1 + 2)])
+def test_points_with_no_block_in_common_are_mapped_only_on_an_accelerator(tiny, arc, calls, platform, runs):
+    def run(model):
+        options = {"set": {"targets": ["up_proj"]}, "data": arc["data"], "limit": 4}
+        return by_key(vps_eval.sweep("arc", model, {"gain": [1, 2, 3]}, **options))
+
+    found = run(in_forms_of(tiny, platform))
+    assert calls["blocks"] == 2 * runs  # the baseline and the points, and then the baseline and the best
+    for key, record in run(tiny).items():
+        np.testing.assert_allclose(found[key]["logprobs"], record["logprobs"], atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["shots", "text", "harness", "bfloat16", "mesh"])
