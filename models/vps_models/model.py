@@ -95,6 +95,7 @@ class LanguageModel:
     @cached_property
     def variables(self) -> dict[str, Any]:
         """The weights, on their devices. Assigning into this edits the model, but none made from it earlier."""
+        self._initial.keep_loaded()
         return self._initial.variables()
 
     @property
@@ -247,6 +248,7 @@ class LanguageModel:
             The patched decoder, to pass to `score` or `generate`, or to use as an arm. It can also be called on
             token ids, but later tokens then change earlier logits unless `stats` is `token`.
         """
+        self._initial.keep_loaded()
         return patch_with_source(self._current, config or VPSConfig())
 
     def _changed(self, change: ParameterChange) -> "LanguageModel":

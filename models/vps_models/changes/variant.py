@@ -3,6 +3,7 @@
 import dataclasses
 from functools import cached_property
 from typing import Any, cast
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,8 @@ class Variant:
 
     Variants form a tree, in which each shares with its parent every array that its own change leaves alone.
     A variant keeps its parameters, unless an adapter's merged kernels are among them. Of those, the whole tree keeps
-    only the ones that were asked for last.
+    only the ones that were asked for last. Likewise, a baseline keeps loaded only the latest of the other
+    checkpoints that were read to be compared with it.
 
     Attributes:
         checkpoint: where the weights and the tokenizer come from.
@@ -149,6 +151,33 @@ class Variant:
         if self.parent is None or self.change is None:
             return load_params(self.checkpoint, jnp.dtype(self.dtype), self.placement.mesh)
         return self.change.apply(self.parent._params_from_parent)
+
+    def make_room_for(self, other: "Variant") -> None:
+        """Before `other` runs beside this baseline, unloads any third checkpoint that was loaded to do so."""
+        root, compared = other.lineage[0], self.lineage[0]._compared
+        if root is self.lineage[0]:
+            return
+        if root not in compared:
+            if "_params_from_parent" in vars(root):  # it takes no more room, and is not ours to unload
+                return
+            for variant in list(compared):
+                variant._unload()
+            compared.clear()
+        compared.update(other.lineage)
+
+    def keep_loaded(self) -> None:
+        """Keeps the checkpoint's arrays for good, as is needed once a user holds them: they are known by identity."""
+        vars(self.lineage[0])["_stays_loaded"] = True
+
+    @cached_property
+    def _compared(self) -> "WeakSet[Variant]":
+        """Where the root notes the variants of the other checkpoint that was last loaded to be compared with it."""
+        return WeakSet()
+
+    def _unload(self) -> None:
+        if "_stays_loaded" not in vars(self.lineage[0]):
+            for name in ("_params_from_parent", "_result", "_latest_stages", "_kept_patch"):
+                vars(self).pop(name, None)
 
     def variables(self) -> dict[str, Any]:
         """Returns the parameters as Linen takes them, in dicts that are the caller's to change."""

@@ -113,7 +113,9 @@ class Engine(TokenModel):
     def score(self, choices: Sequence[Choice], batch_size: int | None) -> Plan:
         """Returns a plan that scores each request's continuations, with refinement if there is a loop."""
         self._check_weights_fit()
-        plain = ScoringPlan(self.model, [self._request(choice) for choice in choices], batch_size, self.cache)
+        plain = ScoringPlan(
+            self.model, [self._request(choice) for choice in choices], batch_size, self.cache, self.baseline
+        )
         return plain if self.loop is None else RefinedChoices(plain, self.loop, choices)
 
     def score_tokens(self, passages: Sequence[Passage], batch_size: int | None) -> ScoringPlan:
@@ -123,7 +125,7 @@ class Engine(TokenModel):
         if self._runs_sc:
             longest = max((len(passage.ids) for passage in passages), default=0)
             check_window_fits(self.model.placement, longest, sc=True)
-        return ScoringPlan(self.model, requests, batch_size, self.cache)
+        return ScoringPlan(self.model, requests, batch_size, self.cache, self.baseline)
 
     def generate(self, problems: Sequence[Problem], how: Decoding, batch_size: int | None) -> Plan:
         """Returns a plan that replies to each problem, with refinement if there is a loop."""

@@ -32,11 +32,18 @@ class SweepablePlan(Plan):
     """A plan that needs only one network, and so can take a sweep's in place of its model's."""
 
     model: Variant
+    baseline: Variant | None
 
     def chunks(self, indices: Sequence[int]) -> list[Chunk]:
         """Loads the model's weights, and returns the chunks that answer the requests at `indices`."""
+        return self._chunks(self.network(), indices)
+
+    def network(self) -> Network:
+        """Loads the model's weights, in place of those of another arm's checkpoint, and returns its network."""
         make_room_to_compile()
-        return self._chunks(assemble(self.model.placement, self.model.runnable()), indices)
+        if self.baseline:
+            self.baseline.make_room_for(self.model)
+        return assemble(self.model.placement, self.model.runnable())
 
     def side_by_side(
         self, configs: Sequence[VPSConfig], points: int | None, indices: Sequence[int]
@@ -70,12 +77,14 @@ class ScoringPlan(SweepablePlan):
         requests: all those of the run.
         batch_size: the most requests in a batch. None depends on their length.
         cache: holds the batches that other models have packed.
+        baseline: the model that it is compared with, if there is one.
     """
 
     model: Variant
     requests: list[Request]
     batch_size: int | None
     cache: RequestCache | None = None
+    baseline: Variant | None = None
 
     @property
     def scoring_plan(self) -> "ScoringPlan":

@@ -10,7 +10,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import cast
 
 import jax.numpy as jnp
@@ -19,8 +19,7 @@ from vps_models.changes.variant import Variant
 from vps_models.engine.plans import ScoringPlan, in_parts
 from vps_models.interface import Chunk, Plan
 from vps_models.runtime.memory import free_bytes, pass_bytes, tokens_that_fit, weight_bytes
-from vps_models.runtime.network import Network, assemble
-from vps_models.runtime.programs import make_room_to_compile
+from vps_models.runtime.network import Network
 from vps_models.runtime.shapes import logit_rows
 from vps_models.scoring.scorer import shared_prefix
 from vps_models.scoring.shared_passes import SharedPasses, SharingScorer
@@ -56,9 +55,7 @@ class SharedTurn:
         if not self.paths:
             yield self.plans, lambda: None
             return
-        passes = SharedPasses(
-            [_network_maker(_scoring(plan).model) for plan in self.plans], self.paths, self.room
-        )
+        passes = SharedPasses([_network_maker(_scoring(plan)) for plan in self.plans], self.paths, self.room)
         plans = [
             plan.with_scoring_plan(_MemberPlan(_scoring(plan), passes, member))
             for member, plan in enumerate(self.plans)
@@ -111,7 +108,7 @@ def _turns_of(plans: Sequence[Plan], family: Sequence[int], most: int) -> Iterat
     if len(family) == 1:
         yield SharedTurn(family, [plans[family[0]]])
         return
-    tree = StageTree(_scoring(plans[family[0]]).model.lineage[0].params.values())
+    tree = StageTree()
     paths, prefixes = zip(*(_path_and_prefix(tree, _scoring(plans[i])) for i in family), strict=True)
     by_first_block: dict[int, list[int]] = {}
     for place in depth_first(paths):
@@ -129,9 +126,10 @@ def _turns_of(plans: Sequence[Plan], family: Sequence[int], most: int) -> Iterat
 
 def _path_and_prefix(tree: StageTree, plan: ScoringPlan) -> tuple[StagePath, int]:
     """Returns a plan's path, and the length of its shared prefix. Plans that pack otherwise get another root."""
-    network = _network(plan.model)
+    network = plan.network()
     prefix = len(shared_prefix(plan.requests, network))
     root = prefix, network.stats == "batch"
+    tree.know_by_identity(plan.model.lineage[0].params.values())
     return tree.path(network, root, compare_large=not _computes_arrays(plan.model)), prefix
 
 
@@ -155,15 +153,9 @@ def _computes_arrays(model: Variant) -> bool:
     return any(change.computes_weights for change in model.changes) or bool(config and config.builder == "sc")
 
 
-def _network_maker(model: Variant) -> Callable[[], Network]:
-    """Returns a function that gives a model's network, and keeps it unless that would take memory."""
-    make = partial(_network, model)
-    return make if _computes_arrays(model) else cache(make)
-
-
-def _network(model: Variant) -> Network:
-    make_room_to_compile()
-    return assemble(model.placement, model.runnable())
+def _network_maker(plan: ScoringPlan) -> Callable[[], Network]:
+    """Returns a function that gives a plan's network, and keeps it unless that would take memory."""
+    return plan.network if _computes_arrays(plan.model) else cache(plan.network)
 
 
 def _scoring(plan: Plan) -> ScoringPlan:

@@ -24,17 +24,17 @@ _MOST_HASHED = 2**16  # numbers in an array, of a network whose large arrays are
 
 
 class StageTree:
-    """Gives networks their paths. It keeps none of their arrays alive.
+    """Gives networks their paths. It keeps none of their arrays alive."""
 
-    Args:
-        weights: arrays that are known by their identity, and never read. They are the checkpoint's.
-    """
-
-    def __init__(self, weights: Iterable[jax.Array]) -> None:
+    def __init__(self) -> None:
         self._nodes: dict[Hashable, int] = {}
-        self._array_keys: dict[int, tuple[weakref.ref[Any], Hashable]] = {
-            id(weight): (weakref.ref(weight), object()) for weight in weights
-        }
+        self._array_keys: dict[int, tuple[weakref.ref[Any], Hashable]] = {}  # by the arrays' ids
+
+    def know_by_identity(self, arrays: Iterable[jax.Array]) -> None:
+        """Spares some arrays, such as a checkpoint's, from being read. Each then equals only itself."""
+        for array in arrays:
+            if self._known_key(array) is None:
+                self._array_keys[id(array)] = weakref.ref(array), object()
 
     def path(self, network: Network, root: Hashable, compare_large: bool) -> StagePath:
         """Returns a network's path.
@@ -53,14 +53,17 @@ class StageTree:
         return tuple(path)
 
     def _key(self, leaf: Any, compare_large: bool) -> Hashable:
-        reference, key = self._array_keys.get(id(leaf), (None, None))
-        if reference and reference() is leaf:  # an array that has been freed may leave its id to another
+        if (key := self._known_key(leaf)) is not None:
             return key
         is_read = compare_large or np.size(leaf) <= _MOST_HASHED
         key = (is_read and digest_of(repr(jax.typeof(leaf)), [leaf])) or object()
         if isinstance(leaf, jax.Array):
             self._array_keys[id(leaf)] = weakref.ref(leaf), key
         return key
+
+    def _known_key(self, leaf: Any) -> Hashable | None:
+        reference, key = self._array_keys.get(id(leaf), (None, None))
+        return key if reference and reference() is leaf else None  # a freed array may leave its id to another
 
 
 def depth_first(paths: Sequence[StagePath]) -> list[int]:

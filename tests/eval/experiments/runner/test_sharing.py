@@ -333,3 +333,21 @@ def test_memory_does_not_grow_with_the_arms(deep, home, arc, monkeypatch):
     gc.collect()
     before = live_bytes()
     assert peak_bytes(12) <= 1.05 * peak_bytes(4)
+
+
+def test_of_other_checkpoints_one_at_a_time_is_loaded_unless_the_user_holds_its_weights(tiny, arc, tmp_path):
+    def live_copies():
+        gc.collect()
+        return sum(array.shape == (VOCAB_SIZE, 64) for array in jax.live_arrays())
+
+    def run():
+        return by_key(vps_eval.evaluate("arc", tiny, arms, **arc))
+
+    others = [load_model(write_checkpoint(tmp_path / str(seed), seed=seed)) for seed in (1, 2, 3)]
+    arms = {f"{i} {s}": steer(model, 1, s) for i, model in enumerate(others) for s in (1, 2)}
+    tiny.variables  # noqa: B018  loads the weights
+    before, first = live_copies(), run()
+    assert live_copies() == before + 1
+    fingerprint, _ = others[-1].fingerprint, others[-1].variables
+    assert run() == first and live_copies() == before + 2
+    assert others[-1].fingerprint == fingerprint and not others[-1].changes
