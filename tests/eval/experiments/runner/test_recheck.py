@@ -263,7 +263,7 @@ def test_a_fit_goes_on_only_with_the_model_that_it_began_with(tiny, tmp_path, mo
 def test_two_hosts_resume_together_and_refuse_together(vps, tiny_folder, tmp_path):
     out, data = tmp_path / "run", write_arc(tmp_path / "arc.jsonl")
     command = ["eval", "arc", "--model", tiny_folder, "--data", data, "--set", "targets=up_proj"]
-    command += ["--batch-size", 4, "--out", out]
+    command += ["--set", "layers=[1,2]", "--batch-size", 4, "--out", out]  # the arms share the first block
 
     def on_two_hosts():
         with socket.socket() as probe:
