@@ -3,20 +3,23 @@
 import json
 import subprocess
 import sys
-from collections.abc import Iterator
+import tracemalloc
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import vps_eval
 from benchmarks.costs import run_command
 from benchmarks.timing import Measurement, interleave, seconds
-from vps_eval.tasks.harness.building import BuiltTask
 from vps_eval.tasks.harness.catalog import TaskEntry, find_entry
-from vps_eval.tasks.prompting import Prompting
-from vps_eval.tasks.sources import DataSource
-from vps_models import LanguageModel
+from vps_eval.tasks.harness.rows import as_dataset
+from vps_models import LanguageModel, load_model
 
+_DTYPES, _BATCH_SIZES = ("float32", "bfloat16"), (4, 8, 16, 32)
+_TRIAL_DOCUMENTS = 8  # on which the dtypes are tried
+_HOPELESS = 3  # times the other dtype's time on a few tokens
 # A run whose model costs nothing, so that all of its time and memory go to building, grading and storing.
 _WITHOUT_A_MODEL = """
 import re, sys, time, vps_eval
@@ -26,62 +29,94 @@ class Lengths:
 def run(**options):
     vps_eval.evaluate("harness:piqa", Lengths(), {"again": Lengths()}, data=sys.argv[1], **options)
 run(limit=2)
-start = time.perf_counter()
+start = time.process_time()
 run(out=sys.argv[2])
-print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(time.process_time() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
 def speed(model: LanguageModel, folder: Path, piqa: Path, items: int) -> Iterator[Measurement]:
-    """Yields the speed of PIQA over the harness's, at the best of its batch sizes. Both have loaded the plain model."""
+    """Yields the speed of PIQA over the harness's, each in its faster dtype and the harness at its best batch size."""
     from lm_eval import evaluate
+    from lm_eval.api.instance import Instance
+    from lm_eval.api.task import ConfigurableTask
     from lm_eval.models.huggingface import HFLM
 
-    entry = find_entry("piqa")
+    entry, rows = find_entry("piqa"), as_dataset(str(piqa), None)
     assert isinstance(entry, TaskEntry)
-    task = BuiltTask(entry, DataSource(data=piqa), Prompting(), seed=0).task
-    harness = HFLM(str(folder), dtype=model.dtype, device="cpu")
+    local = {"custom_dataset": lambda **_: {"train": rows, "validation": rows}}
+    task = ConfigurableTask(config=entry.config(import_functions=True) | local)
+    harnesses = {dtype: HFLM(str(folder), dtype=dtype, device="cpu") for dtype in _DTYPES}
+    models = {dtype: model if dtype == model.dtype else load_model(folder, dtype=dtype) for dtype in _DTYPES}
 
-    def theirs(batch_size: int, limit: int = items) -> None:
-        harness.batch_size_per_gpu = batch_size
-        evaluate(harness, {"tasks": {"piqa": task}}, limit=limit, bootstrap_iters=0, log_samples=False)
+    def theirs(dtype: str, batch_size: int, limit: int = items) -> None:
+        harnesses[dtype].batch_size_per_gpu = batch_size
+        evaluate(
+            harnesses[dtype], {"tasks": {"piqa": task}}, limit=limit, bootstrap_iters=0, log_samples=False
+        )
 
-    def ours() -> None:
-        vps_eval.evaluate("harness:piqa", model, {}, data=piqa, limit=items)
+    def ours(dtype: str, limit: int = items) -> None:
+        vps_eval.evaluate("harness:piqa", models[dtype], {}, data=piqa, limit=limit)
 
-    theirs(1, limit=1)  # the first call reads the weights
-    tried = {size: seconds(partial(theirs, size)) for size in (4, 8, 16, 32)}
-    best = min(tried, key=tried.__getitem__)
-    fast, slow = interleave({"ours": ours, "theirs": partial(theirs, best)}, 1).values()
-    least = min(slow.steady, tried[best])
-    detail = (
-        f"{fast.steady / items:.3f} against {least / items:.3f} s a document, without {fast.first_extra:.0f} s of "
-        f"compiling; {items} documents; its best batch size is {best}"
+    def few_tokens(dtype: str) -> None:
+        harnesses[dtype].loglikelihood([Instance("loglikelihood", {}, ("One two three", " four"), 0)])
+
+    # On a CPU without bfloat16, PyTorch can take minutes for one batch in it.
+    quick = interleave({dtype: partial(few_tokens, dtype) for dtype in _DTYPES}, 1)
+    hopeful = [d for d in _DTYPES if quick[d].steady < _HOPELESS * min(t.steady for t in quick.values())]
+    our_dtype, their_dtype = (
+        _faster_dtype(ours, _DTYPES),
+        _faster_dtype(partial(theirs, batch_size=8), hopeful),
     )
-    yield Measurement(f"PIQA speed / lm-evaluation-harness, {model.dtype}", least / fast.steady, detail)
+    tried = {size: seconds(partial(theirs, their_dtype, size)) for size in _BATCH_SIZES}
+    best = min(tried, key=tried.__getitem__)
+    (fast,) = interleave({"ours": partial(ours, our_dtype)}, 1).values()
+    least = min(tried[best], seconds(partial(theirs, their_dtype, best)))
+    detail = (
+        f"{fast.steady / items:.3f} s a document in {our_dtype}, without {fast.first_extra:.0f} s of compiling, "
+        f"against {least / items:.3f} s in {their_dtype} at batch size {best}; {items} documents"
+    )
+    yield Measurement("PIQA speed / lm-evaluation-harness, each at its best", least / fast.steady, detail)
+
+
+def _faster_dtype(run: Callable[..., None], dtypes: Sequence[str]) -> str:
+    if len(dtypes) == 1:
+        return dtypes[0]
+    timings = interleave({dtype: partial(run, dtype, limit=_TRIAL_DOCUMENTS) for dtype in dtypes}, 1)
+    return min(timings, key=lambda dtype: timings[dtype].steady)
 
 
 def scaling(folder: Path, piqa: Path, scratch: Path) -> Iterator[Measurement]:
     """Yields how time and memory grow with ten times the documents, with a model and then with none."""
     command = ("eval", "harness:piqa", "--model", folder, "--data", piqa)
     (_, short, small), (_, long, large) = (
-        run_command(*command, "--limit", count, "--out", scratch / f"piqa-{count}") for count in (4, 40)
+        run_command(*command, "--limit", count, "--out", scratch / f"piqa-{count}") for count in (16, 160)
     )
     detail = f"{short:.0f} s to {long:.0f} s; peak memory {small / 1e9:.2f} to {large / 1e9:.2f} GB"
-    yield Measurement("time at 10× the PIQA documents (4 to 40)", long / short, detail)
-
-    (short, small, few), (long, large, many) = (
-        _without_a_model(piqa, count, scratch) for count in (400, 4000)
-    )
-    yield Measurement(
-        "the same without a model (400 to 4,000)", long / short, f"{short:.1f} s to {long:.1f} s"
-    )
-    detail = f"its question and two records take {(many - few) / 3600 / 1e3:.1f} kB on disk"
-    yield Measurement("kB of memory for each further document", (large - small) / 3600 / 1e3, detail)
+    yield Measurement("time at 10× the PIQA documents (16 to 160)", long / short, detail)
+    yield from _scaling_without_a_model(piqa, scratch)
 
 
-def _without_a_model(piqa: Path, count: int, scratch: Path) -> tuple[float, float, float]:
-    """Returns the seconds, the peak bytes and the stored bytes of a run on `count` different documents."""
+def _scaling_without_a_model(piqa: Path, scratch: Path) -> Iterator[Measurement]:
+    few, many = (_without_a_model(piqa, count, scratch) for count in (1000, 10000))
+    detail = f"{few.seconds:.1f} s to {many.seconds:.1f} s of CPU time"
+    yield Measurement("the same without a model (1,000 to 10,000)", many.seconds / few.seconds, detail)
+    _, peak, loaded, stored = ((large - small) / 9000 / 1e3 for small, large in zip(few, many, strict=True))
+    detail = f"its question and two records take {loaded:.1f} kB in memory, and {stored:.1f} kB on disk"
+    yield Measurement("kB of peak memory for each further document", peak, detail)
+
+
+class _Cost(NamedTuple):
+    """A run's time, and in bytes its peak memory, the memory of its result when that is loaded, and its files."""
+
+    seconds: float
+    peak: float
+    loaded: float
+    stored: float
+
+
+def _without_a_model(piqa: Path, count: int, scratch: Path) -> _Cost:
+    """Returns the cost of a run on `count` different documents."""
     rows = islice(cycle(map(json.loads, piqa.read_text().splitlines())), count)
     file, out = scratch / f"piqa-{count}.jsonl", scratch / f"no-model-{count}"
     file.write_text(
@@ -89,4 +124,9 @@ def _without_a_model(piqa: Path, count: int, scratch: Path) -> tuple[float, floa
     )
     printed = subprocess.check_output([sys.executable, "-c", _WITHOUT_A_MODEL, file, out], text=True)
     duration, kilobytes = map(float, printed.split())
-    return duration, 1024 * kilobytes, sum(path.stat().st_size for path in out.glob("*.jsonl"))
+    tracemalloc.start()
+    result = vps_eval.load_run(out)
+    loaded, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert result.summary["items"] == count
+    return _Cost(duration, 1024 * kilobytes, loaded, sum(path.stat().st_size for path in out.glob("*.jsonl")))
