@@ -7,7 +7,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from vps_eval.data import Question
-from vps_eval.runs.run_format import HEADER, Json, Record, has_fingerprint, read_run
+from vps_eval.runs.run_format import (
+    HEADER,
+    Json,
+    Record,
+    has_fingerprint,
+    metric_functions,
+    read_run,
+    without_columns,
+)
 from vps_jax import VPSError
 
 
@@ -49,10 +57,11 @@ def find_reusable(
         if any(run.identity.get(key) != identity.get(key) for key in keys):
             continue
         same_items = {question.id for question in run.questions if question in asked}
+        records = without_columns(run.records, metric_functions(run.info, run.summary))
         copies = [
             {key: value for key, value in record.items() if not key.endswith("_fitted")} | {"arm": name}
             for name, earlier_name in _matching_arms(identity, run.identity)
-            for record in run.records
+            for record in records
             if record["arm"] == earlier_name and record["id"] in same_items
         ]
         if copies:

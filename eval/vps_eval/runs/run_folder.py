@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
@@ -34,7 +34,7 @@ class RunFolder:
 
     Attributes:
         path: The folder.
-        records: Those stored so far.
+        records: Those stored so far, less the values of any earlier run's metric function.
         info: How the run was first started, with what `note` has added.
     """
 
@@ -53,6 +53,7 @@ class RunFolder:
         self.info: Json = self._header["info"]
         self._stored_header: Json | None = None
         self._questions = list(questions)
+        self._metric_functions: Json = {}
         self._keys: set[tuple[str, str]] = set()
         self._size = 0
         self._lock: ExitStack | None = None
@@ -113,6 +114,8 @@ class RunFolder:
 
     def note(self, **facts: Any) -> None:
         """Adds to `info`, and writes the header unless that changes nothing."""
+        if self._metric_functions:  # before any of their values is stored
+            facts["metric_functions"] = self._metric_functions
         path, header = self.path / HEADER, self._header | {"info": self.info | facts}
         if header != self._stored_header:
             write_atomically(path, _to_json(header, path, indent=2))
@@ -157,6 +160,7 @@ class RunFolder:
         """Reads the records, writes whichever files are missing, and mends what a kill has left."""
         self.records, self._size, size = run_format.read_records(self.path / ITEMS)
         self._keys = {(record["arm"], record["id"]) for record in self.records}
+        self._drop_metric_functions(stored)
         for leftover in self.path.glob(UNFINISHED_WRITES):
             leftover.unlink(missing_ok=True)
         self.info, self._stored_header = stored["info"] if stored else self.info, stored
@@ -168,6 +172,17 @@ class RunFolder:
         if not run_format.read_stored_questions(path := self.path / QUESTIONS):
             write_atomically(path, "".join(_to_json(asdict(q), path) for q in self._questions))
         self._mend_last_line(size)
+
+    def _drop_metric_functions(self, stored: Json | None) -> None:
+        """Forgets the values of users' metrics. Each run computes those of its own, which may have another name."""
+        summary = None
+        with suppress(
+            VPSError
+        ):  # a damaged one is written again. Only earlier releases name a function there alone.
+            summary = run_format.read_object(self.path / SUMMARY)
+        if earlier := run_format.metric_functions(stored and stored["info"], summary):
+            self.records = run_format.without_columns(self.records, earlier)
+        self._metric_functions = earlier | run_format.metric_functions(self._header["info"])
 
     def _mend_last_line(self, file_size: int) -> None:
         """Cuts off a torn last record, and ends a whole one that lacks its newline."""

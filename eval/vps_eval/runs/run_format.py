@@ -1,7 +1,7 @@
 """The files of a run folder, format version 1, and reading them without changing anything."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -131,6 +131,17 @@ def read_records(path: Path) -> tuple[list[Record], int, int]:
                 )
         intact += len(line)
     return records, intact, len(raw)
+
+
+def metric_functions(*accounts: Json | None) -> Json:
+    """Returns the digest of each user's metric that a run's info or summary names, by its column's name."""
+    named = (account.get("metric_functions", {}) for account in accounts if account)
+    return {name: digest for functions in named for name, digest in functions.items()}
+
+
+def without_columns(records: Iterable[Record], columns: Collection[str]) -> list[Record]:
+    """Returns the records without some of their keys."""
+    return [{key: value for key, value in record.items() if key not in columns} for record in records]
 
 
 def has_fingerprint(identity: Json, arm: str) -> bool:

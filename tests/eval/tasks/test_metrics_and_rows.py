@@ -52,6 +52,17 @@ def test_an_edited_function_replaces_its_stored_values(tmp_path):
     assert set(run(out=tmp_path, metric=lambda row: 2.0).items()["custom"].to_pylist()) == {2.0}
 
 
+@pytest.mark.parametrize("is_finished", [True, False])
+def test_a_renamed_function_leaves_no_column_behind(tmp_path, is_finished):
+    run(out=tmp_path / "run", metric=lambda row: 1.0)
+    run(out=tmp_path / "run", metric=margin)
+    if not is_finished:
+        (tmp_path / "run" / "summary.json").unlink()
+    expected = run().items()
+    assert run(reuse=tmp_path / "run").items() == expected
+    assert run(out=tmp_path / "run").items() == vps_eval.load_run(tmp_path / "run").items() == expected
+
+
 def test_compare_tests_a_function_only_if_it_judged_both_runs():
     def judged(offset, lead):
         return run(arm=Scorer(lead), metric=lambda row: margin(row) + offset)

@@ -84,9 +84,11 @@ def open_run(
             yield Runner(answering, store, Recheck(answering, store, resumed, reusable, arithmetic))
 
 
-def check_run(experiment: Experiment, data_name: str, arms: Sequence[Arm], design: Json) -> None:
+def check_run(
+    experiment: Experiment, data_name: str, arms: Sequence[Arm], design: Json, unplanned: Sequence[Arm] = ()
+) -> None:
     """Refuses the requests, arms and folders that `open_run` would, and writes nothing."""
-    models, answering, identity = _plan(experiment, arms, design, ())
+    models, answering, identity = _plan(experiment, arms, design, unplanned)
     info = _info(experiment, data_name, models.values())
     with hosts.failing_together():
         if hosts.leader():
@@ -147,6 +149,8 @@ def _info(experiment: Experiment, data_name: str, models: Iterable[Model]) -> Js
     for facts in (model.describe() for model in models):  # a user's own model may name no device
         if "device" in facts and "device" not in info:
             info |= {"device": facts["device"], "devices": facts["devices"]}
+    if task.setup.metric:
+        info |= task.setup.metric.summary_entries()
     return info | ({"grader": task.grader} if task.grader else {})
 
 
