@@ -10,6 +10,7 @@ from vps_eval.api.result import Result, settings_of
 from vps_eval.api.tuned_arms import TunedChange, as_tuned_change
 from vps_eval.arms.adapters import RequestedAdapter
 from vps_eval.arms.arm import BASELINE, Arm
+from vps_eval.arms.chosen_models import seen_by
 from vps_eval.arms.loaded import ModelArm, default_name
 from vps_eval.arms.outside import OutsideArm
 from vps_eval.arms.outside_model import is_outside_model
@@ -110,12 +111,15 @@ class RequestedArms:
             return experiment.arm(name, value, self._refine)
         if isinstance(value, Patched):
             source = source_of(value)
-            return experiment.arm(name, settings_of(value.config, self._changes), self._refine, source)
+            patched = experiment.arm(name, settings_of(value.config, self._changes), self._refine, source)
+            return patched.having_seen(seen_by(value, experiment.loaded))
         if self._refine:
             raise VPSError(f"arm {name!r} has no VPS, which is what --refine adjusts; leave one of them out")
         if not isinstance(value, LanguageModel):
             return OutsideArm(name=name, source=value, base=experiment.baseline.source)
-        arm = ModelArm(name=name, source=value, base=experiment.loaded)
+        arm = ModelArm(
+            name=name, source=value, base=experiment.loaded, chosen_on=seen_by(value, experiment.loaded)
+        )
         if not arm.identity():
             warnings.warn(
                 f"arm {name!r} is the baseline's model, unchanged; hooked, edited and scaled return a new one",

@@ -62,7 +62,7 @@ class Result:
 
     @property
     def model(self) -> "LanguageModel | Patched":
-        """The model at `params`: a `Patched` if it has VPS. To test it, pass the result itself as an arm.
+        """The model at `params`: a `Patched` if it has VPS. As an arm, it leaves out the items that chose it.
 
         A result that was opened from a folder has none.
         """
@@ -71,7 +71,7 @@ class Result:
                 "only what sweep or calibrate has just returned holds a model, since a folder runs no code; "
                 "make it from the result's params, or repeat that call with the same out"
             )
-        return self._tuned.arm.changed_model()
+        return self._tuned.model()
 
     @property
     def config(self) -> "VPSConfig":
@@ -136,9 +136,15 @@ class SuiteResult(Result):
         runs: Each task's run, by the task's name.
     """
 
-    def __init__(self, runs: Mapping[str, Run], summary: Summary | None, path: Path | None = None) -> None:
+    def __init__(
+        self,
+        runs: Mapping[str, Run],
+        summary: Summary | None,
+        path: Path | None = None,
+        tuned: Tuned | None = None,
+    ) -> None:
         records = [record for run in runs.values() for record in run.records]
-        super().__init__(Run({}, {}, [], records, summary), path)
+        super().__init__(Run({}, {}, [], records, summary), path, tuned)
         self.runs = runs
 
     def table(self) -> "pyarrow.Table":

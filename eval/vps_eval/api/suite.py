@@ -5,9 +5,10 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
-from typing import Any
+from pathlib import Path
+from typing import Any, Generic, TypeVar
 
-from vps_eval.api.arguments import AblateArguments, EvaluateArguments
+from vps_eval.api.arguments import AblateArguments, EvaluateArguments, SweepArguments
 from vps_eval.api.result import Result, SuiteResult
 from vps_eval.api.starting import take_test_items
 from vps_eval.arms.arm import Arm
@@ -19,20 +20,99 @@ from vps_eval.reporting.terminal import printable
 from vps_eval.runs import command_line
 from vps_eval.runs.run_format import Run
 from vps_eval.runs.suite_folder import finish_suite, start_suite, task_folders
+from vps_eval.statistics import Summary
 from vps_eval.statistics.suite import GroupInfo, summarize_suite
 from vps_eval.tasks.group import TaskGroup
 from vps_eval.tasks.registry import find_tasks
 from vps_jax import VPSError
 
-Arguments = EvaluateArguments | AblateArguments
+Arguments = TypeVar("Arguments", bound=EvaluateArguments | AblateArguments | SweepArguments)
 Start = Callable[..., Experiment]  # `start_experiment`, lacking only the arguments and the `baseline`
 ChooseArms = Callable[[Experiment], tuple[Sequence[Arm], Sequence[Arm]]]  # all the arms, and the treatments
-_BY_TASK = ("data", "shots_data", "subset", "split", "metric")  # options that may have a value for each task
-_NEVER_SHARED = ("data", "shots_data", "subset")
+_NEVER_SHARED = ("data", "report_data", "shots_data", "subset")
+_BY_TASK = (*_NEVER_SHARED, "split", "metric")  # options that may have a value for each task
 _FLAGS_OF_SOME_TASKS = ("style", "window")
 
 
-def run_on_tasks(arguments: Arguments, start: Start, choose_arms: ChooseArms) -> Result:
+class Suite(Generic[Arguments]):
+    """The tasks that a call names, and the folder that keeps their runs.
+
+    Args:
+        arguments: Those of the call.
+
+    Attributes:
+        arguments: The arguments of each task's own run, by the task's name.
+        is_one_task: Whether the call names a single task, which is no suite. A list is one, however short it is.
+        path: The suite's folder, or None if nothing is kept.
+        baseline: Opens the baseline, once for all the tasks.
+    """
+
+    def __init__(self, arguments: Arguments) -> None:
+        is_list = isinstance(arguments.task, list | tuple)
+        given: Any = arguments.task if is_list else [arguments.task]
+        expanded = [(entry, _expanded(entry)) for entry in given]
+        self._given = arguments
+        self._groups = [task for _, tasks in expanded for task in tasks if isinstance(task, TaskGroup)]
+        self.arguments: dict[str, Arguments] = _arguments_by_task(arguments, expanded, self._groups)
+        self.is_one_task = not (is_list or self._groups or len(self.arguments) > 1)
+        self.path: Path | None = as_path(arguments.out)
+        self.baseline = cache(partial(ModelSource.from_arguments(arguments).baseline, arguments.model))
+        self._folders: dict[str, str] = {}
+
+    def start(self, start: Start) -> dict[str, Experiment]:
+        """Checks the folder and every task's options, and returns the tasks' experiments. It writes nothing."""
+        Cluster.from_arguments(self._given).join(self._given.mesh)
+        with hosts.failing_together():
+            if self.path and hosts.leader():
+                self._folders = task_folders(self.path, list(self.arguments))
+        self._folders, experiments = hosts.gather(self._folders)[0], {}
+        for name, arguments in self.arguments.items():
+            with naming(name):
+                out = self.path / self._folders[name] if self.path else None
+                experiments[name] = start(dataclasses.replace(arguments, out=out), baseline=self.baseline)
+        return experiments
+
+    def write_listing(self) -> None:
+        """Lists the tasks in the folder, which comes before any of their runs is opened."""
+        with hosts.failing_together():
+            if self.path and hosts.leader():
+                start_suite(self.path, list(self.arguments), self._folders)
+
+    @contextmanager
+    def running(self, task: str, remark: str = "") -> Iterator[None]:
+        """Says on stderr which task's turn it is, and adds its name to any `VPSError`."""
+        if hosts.leader():
+            number = list(self.arguments).index(task) + 1
+            print(printable(f"Task {number} of {len(self.arguments)}: {task}{remark}"), file=sys.stderr)
+        with naming(task):
+            yield
+
+    def groups(self, runs: Mapping[str, Run]) -> list[GroupInfo]:
+        """Returns the groups for the statistics. A metric that the user chose replaces the one that each declares."""
+        infos = []
+        for group in self._groups:
+            members = tuple(member.name for member in group.members)
+            chosen = [
+                (runs[name].summary or {})["primary_metric"]
+                for name in members
+                if self.arguments[name].metric
+            ]
+            infos.append(
+                GroupInfo(group.name, members, group.weight_by_size, chosen[0] if chosen else group.metric)
+            )
+        return infos
+
+    def finish(self, summary: Summary) -> Summary:
+        """Adds the command line to the suite's summary, stores it and returns it."""
+        summary = summary | {"run": {"argv": list(command_line.get() or ())}}
+        if self.path and hosts.leader():
+            finish_suite(self.path, summary)
+        return summary
+
+
+def run_on_tasks(
+    arguments: EvaluateArguments | AblateArguments, start: Start, choose_arms: ChooseArms
+) -> Result:
     """Evaluates arms on the task or the suite that the arguments name.
 
     Args:
@@ -43,14 +123,10 @@ def run_on_tasks(arguments: Arguments, start: Start, choose_arms: ChooseArms) ->
     Returns:
         The run's result. A list of tasks gives a suite's, however short it is.
     """
-    is_list = isinstance(arguments.task, list | tuple)
-    given: Any = arguments.task if is_list else [arguments.task]
-    expanded = [(entry, _expanded(entry)) for entry in given]
-    groups = [task for _, tasks in expanded for task in tasks if isinstance(task, TaskGroup)]
-    each = _arguments_by_task(arguments, expanded, groups)
-    if is_list or groups or len(each) > 1:
-        return _run_suite(arguments, each, groups, start, choose_arms)
-    (arguments,) = each.values()
+    suite = Suite(arguments)
+    if not suite.is_one_task:
+        return _run_suite(suite, start, choose_arms)
+    (arguments,) = suite.arguments.values()
     experiment = start(arguments)
     data_name = take_test_items(experiment, arguments)
     run = run_evaluation(experiment, data_name, *choose_arms(experiment), arguments.hardest)
@@ -63,59 +139,33 @@ def _expanded(entry: Any) -> Sequence[Any]:
 
 
 def _run_suite(
-    arguments: Arguments,
-    each: Mapping[str, Arguments],
-    groups: Sequence[TaskGroup],
-    start: Start,
-    choose_arms: ChooseArms,
+    suite: Suite[EvaluateArguments | AblateArguments], start: Start, choose_arms: ChooseArms
 ) -> Result:
     """Checks every task's options, then its data, then its arms and folder, and only then runs any."""
-    Cluster.from_arguments(arguments).join(arguments.mesh)
-    path, folders = as_path(arguments.out), {}
-    with hosts.failing_together():
-        if path and hosts.leader():
-            folders = task_folders(path, list(each))
-    folders = hosts.gather(folders)[0]
-    baseline = cache(partial(ModelSource.from_arguments(arguments).baseline, arguments.model))
-    experiments, data_names, plans = {}, {}, {}
-    for name, of_task in each.items():
-        with _naming(name):
-            out = path / folders[name] if path else None
-            experiments[name] = start(dataclasses.replace(of_task, out=out), baseline=baseline)
+    experiments, data_names, plans, runs = suite.start(start), {}, {}, {}
     for name, experiment in experiments.items():
-        with _naming(name):
-            data_names[name] = take_test_items(experiment, each[name])
-    baseline()  # here, since a fault in the model is none of a task's
+        with naming(name):
+            data_names[name] = take_test_items(experiment, suite.arguments[name])
+    suite.baseline()  # here, since a fault in the model is none of a task's
     for name, experiment in experiments.items():
-        with _naming(name):
-            plans[name] = experiment, data_names[name], *choose_arms(experiment), arguments.hardest
+        with naming(name):
+            plans[name] = (
+                experiment,
+                data_names[name],
+                *choose_arms(experiment),
+                suite.arguments[name].hardest,
+            )
             check_evaluation(*plans[name])
 
-    with hosts.failing_together():
-        if path and hosts.leader():
-            start_suite(path, list(each), folders)
-    runs = {}
-    for number, name in enumerate(each, 1):
-        if hosts.leader():
-            print(printable(f"Task {number} of {len(each)}: {name}"), file=sys.stderr)
-        with _naming(name):
-            runs[name] = run_evaluation(*plans[name])
-    infos = [_group_info(group, each, runs) for group in groups]
-    summary = summarize_suite(runs, infos) | {"run": {"argv": list(command_line.get() or ())}}
-    if path and hosts.leader():
-        finish_suite(path, summary)
-    return SuiteResult(runs, summary, path)
-
-
-def _group_info(group: TaskGroup, each: Mapping[str, Arguments], runs: Mapping[str, Run]) -> GroupInfo:
-    """Returns a group for the statistics. A metric that the user chose for its tasks replaces the one it declares."""
-    members = tuple(member.name for member in group.members)
-    chosen = [(runs[name].summary or {})["primary_metric"] for name in members if each[name].metric]
-    return GroupInfo(group.name, members, group.weight_by_size, chosen[0] if chosen else group.metric)
+    suite.write_listing()
+    for name, plan in plans.items():
+        with suite.running(name):
+            runs[name] = run_evaluation(*plan)
+    return SuiteResult(runs, suite.finish(summarize_suite(runs, suite.groups(runs))), suite.path)
 
 
 @contextmanager
-def _naming(task: str) -> Iterator[None]:
+def naming(task: str) -> Iterator[None]:
     """Adds the task's name to any `VPSError`."""
     try:
         yield

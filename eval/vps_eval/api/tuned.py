@@ -12,6 +12,8 @@ from vps_jax import VPSError
 if TYPE_CHECKING:
     from vps_eval.arms.loaded import ModelArm
     from vps_eval.settings.values import Settings
+    from vps_jax import Patched
+    from vps_models import LanguageModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +34,12 @@ class Tuned:
     def settings(self) -> "Settings | None":
         """The settings of VPS that were chosen or fitted, or None for a user's change."""
         return None if self.is_users_change else self.arm.settings  # type: ignore[attr-defined]
+
+    def model(self) -> "LanguageModel | Patched":
+        """Returns the changed model, which is known again if it comes back as an arm."""
+        from vps_eval.arms.chosen_models import remembered_model
+
+        return remembered_model(self.arm)
 
 
 def users_change_in(summary: Summary) -> str | None:

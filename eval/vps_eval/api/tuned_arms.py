@@ -10,8 +10,8 @@ from vps_eval.api.result import Result, as_result, tuned_of
 from vps_eval.api.tuned import users_change_in
 from vps_eval.experiments.changes import ChangedModel, UserChange, baseline_model
 from vps_eval.experiments.experiment import Experiment
-from vps_eval.runs.run_format import HEADER
 from vps_eval.runs.stored_params import read_params
+from vps_eval.runs.suite_folder import holds_results
 from vps_jax import VPSError
 
 
@@ -49,7 +49,7 @@ def as_tuned_change(value: Any, name: str | None, change: Any) -> TunedChange | 
         name: The arm's name, if it has one.
         change: The keyword `change` of `evaluate`: a function or its name, or those by the arms' names.
     """
-    is_folder = isinstance(value, str | os.PathLike) and Path(os.path.expanduser(value), HEADER).is_file()
+    is_folder = isinstance(value, str | os.PathLike) and holds_results(Path(os.path.expanduser(value)))
     if not (is_folder or isinstance(value, Result)):
         return None
     result = as_result(value)

@@ -10,12 +10,14 @@ from vps_eval.api.arguments import CalibrateArguments, SweepArguments
 from vps_eval.api.result import Result, settings_of
 from vps_eval.api.signatures import takes
 from vps_eval.api.starting import start_experiment
+from vps_eval.api.suite import Suite
+from vps_eval.api.sweeping import sweep_tasks
 from vps_eval.api.tuned import Tuned, calibration_params
 from vps_eval.experiments.changes import UserChange, baseline_model
 from vps_eval.experiments.experiment import Experiment
 from vps_eval.experiments.fit import Recipe, UserFit, run_fit, run_user_fit
 from vps_eval.experiments.fit.recipe import USERS_CHANGE
-from vps_eval.experiments.sweep import run_sweep
+from vps_eval.experiments.sweep import SweepPoints
 from vps_eval.settings.grids import load_grid
 from vps_eval.settings.importing import import_function
 from vps_eval.settings.values import Settings
@@ -28,7 +30,8 @@ def sweep(arguments: SweepArguments) -> Result:
     """Tries every combination of a grid, picks the best, and tests it on other items.
 
     Args:
-        task: A task's name or a `Task`, as in `evaluate`.
+        task: A task's name or a `Task`, as in `evaluate`. For a list of them, or a group, the mean of their
+            accuracies picks one point for all, and `data` and `report_data` are dicts by task.
         model: A `LanguageModel`, or anything that `load_model` takes.
         grid: Each setting's values, such as `{"gamma": [0.3, 0.7]}`, or a preset or TOML file of them.
         change: A function `change(model, **point)` that returns a changed model or its `patch`. Without it the
@@ -51,22 +54,13 @@ def sweep(arguments: SweepArguments) -> Result:
         >>> list(swept.params)
         ['layer']
     """
-    change = _user_change(arguments)
-    experiment = start_experiment("sweep", arguments)
-    task = experiment.task
-    if task.tuning_split is None:
-        remedy = (
-            "give each point to evaluate as an arm"
-            if change
-            else f"use ablate {task.name} with the same grid"
-        )
-        raise VPSError(f"sweep chooses by accuracy, which {task.name} does not have; {remedy}")
+    change, suite = _user_change(arguments), Suite(arguments)
     if not arguments.grid:
         raise VPSError("there is nothing to sweep; add --grid gamma=0.3,0.7")
     grid = load_grid(arguments.grid, as_given=change is not None)
-    varied = change or settings_of(arguments.config, arguments.set)
-    run, best, point = run_sweep(experiment, varied, grid, arguments.report_data, arguments.points)
-    return Result(run, experiment.storage.folder, Tuned(point, best, is_users_change=change is not None))
+    return sweep_tasks(
+        suite, SweepPoints(change or settings_of(arguments.config, arguments.set), grid), arguments.points
+    )
 
 
 @takes(CalibrateArguments)

@@ -51,10 +51,12 @@ def ablate(
 
 
 @flags_from(SweepArguments, out=REQUIRED)
-def sweep(task: TaskName, as_json: AsJson = False, verbose: Verbose = False, **flags: Any) -> None:
+def sweep(
+    task: TaskNames, data: DataOfTasks = None, as_json: AsJson = False, verbose: Verbose = False, **flags: Any
+) -> None:
     """Try every combination of some settings, pick the best, and test it on other items."""
     prepare_process()
-    _print_result(vps_eval.sweep(task, **flags), as_json, verbose)
+    _print_result(vps_eval.sweep(**task_and_data(task, data), **flags), as_json, verbose)
 
 
 @flags_from(CalibrateArguments, out=REQUIRED)

@@ -70,16 +70,22 @@ def _suite_brief(summary: Summary) -> Brief:
     runs = list(suite_runs(summary).values())
     headline, _, verdict = summary["verdict"].partition("\n")
     warnings = [*summary["warnings"], *filter(None, [idle_devices_warning(run_facts(runs[0]))])]
-    return Brief(
-        headline, verdict, "", what_was_tried(runs[0]), suite_tried_on(runs), suite_table(summary), warnings
-    )
+    table, remark = suite_table(summary), ""
+    if "sweep" in summary:
+        warnings += _selection_warnings(summary)
+        table, remark = replace(table, note=f"{table.note}\n{how_chosen(summary)}"), empty_win(summary) or ""
+    return Brief(headline, verdict, remark, what_was_tried(runs[0]), suite_tried_on(runs), table, warnings)
+
+
+def _selection_warnings(summary: Summary) -> list[str]:
+    warnings = summary["sweep"]["selection"]["warnings"]
+    return [f"selection split, {warning}" for warning in warnings if warning not in summary["warnings"]]
 
 
 def _run_brief(summary: Summary) -> Brief:
     warnings, remark = list(summary["warnings"]), ""
-    if sweep := summary.get("sweep"):
-        only_there = [warning for warning in sweep["selection"]["warnings"] if warning not in warnings]
-        warnings += [f"selection split, {warning}" for warning in only_there]
+    if "sweep" in summary:
+        warnings += _selection_warnings(summary)
         remark = empty_win(summary) or ""
     if idle := idle_devices_warning(run_facts(summary)):
         warnings.append(idle)

@@ -27,18 +27,20 @@ _FLIP_COLUMNS = pa.schema(
 
 def arm_table(summary: Summary) -> pa.Table:
     """Returns a row for each arm. A sweep has its points on the selection split, beside the held-out figures."""
+    return _table(_arm_rows(summary))
+
+
+def _arm_rows(summary: Summary) -> list[Json]:
     rows = {name: _arm_row(summary, name) for name in summary["arms"]}
     if not (sweep := summary.get("sweep")):
-        return _table(list(rows.values()))
+        return list(rows.values())
     selection, keys = sweep["selection"], [key for key in _HELD_OUT if key in rows[summary["baseline"]]]
-    return _table(
-        [
-            _arm_row(selection, name)
-            | {"best": name == sweep["best"]}
-            | {f"held_out_{key}": rows.get(name, {}).get(key) for key in keys}
-            for name in selection["arms"]
-        ]
-    )
+    return [
+        _arm_row(selection, name)
+        | {"best": name == sweep["best"]}
+        | {f"held_out_{key}": rows.get(name, {}).get(key) for key in keys}
+        for name in selection["arms"]
+    ]
 
 
 def suite_arm_table(summary: Summary) -> pa.Table:
@@ -47,7 +49,7 @@ def suite_arm_table(summary: Summary) -> pa.Table:
     for task, part in suite_rows(summary).items():
         for name, run in {task: part, **part.get("members", {})}.items():
             group = None if run is part else task
-            rows += [{"task": name, "group": group, **_arm_row(run, arm)} for arm in run["arms"]]
+            rows += [{"task": name, "group": group, **row} for row in _arm_rows(run)]
     table = _table(rows)
     return table if any(row["group"] for row in rows) else table.drop_columns("group")
 

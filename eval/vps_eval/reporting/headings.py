@@ -106,7 +106,8 @@ def tried_on(summary: Summary) -> str:
 
 def suite_tried_on(runs: Sequence[Summary]) -> str:
     """Returns what `tried_on` does, for all the runs of a suite."""
-    items = f"{sum(run['items'] for run in runs):,} items of {plural(len(runs), 'task')}"
+    noun = "held-out items" if "sweep" in runs[0] else "items"
+    items = f"{sum(run['items'] for run in runs):,} {noun} of {plural(len(runs), 'task')}"
     if "compared" in runs[0]:
         known = [run["compared"]["differences"] for run in runs if run["compared"]["differences"] is not None]
         by_key = {entry["key"]: entry for differences in known for entry in differences}
@@ -134,9 +135,12 @@ def how_chosen(summary: Summary) -> str:
     """Returns a sentence on how a sweep chose the point that it tested."""
     sweep = summary["sweep"]
     selection, count = sweep["selection"], len(sweep["points"])
+    place = f"{item_count(selection, 'other')} (the selection split)"
+    if tasks := sweep.get("chosen_on"):
+        place = f"other items (the selection split), by the mean accuracy over {listed(tasks, _NAMED)}"
     return (
-        f"Of {plural(count, 'setting')}, {arm_label(selection, sweep['best'])} did best on "
-        f"{item_count(selection, 'other')} (the selection split), so it alone was run on the held-out items."
+        f"Of {plural(count, 'setting')}, {arm_label(selection, sweep['best'])} did best on {place}, so it alone was "
+        "run on the held-out items."
     )
 
 

@@ -66,11 +66,11 @@ def page_html(summary: Summary, runs: Mapping[str, Run]) -> str:
 
 def main_figure(summary: Summary) -> Figure:
     """Returns the figure that shows a result best: a sweep's heat map or curves, or else the changes."""
-    if is_suite(summary):
-        return suite_plot(summary)
     if has_map(summary):
         return sweep_map(summary)
-    return sweep_plot(summary) if has_curves(summary) else forest_plot(summary)
+    if has_curves(summary):
+        return sweep_plot(summary)
+    return suite_plot(summary) if is_suite(summary) else forest_plot(summary)
 
 
 def _figures(summary: Summary) -> Iterator[tuple[str, Figure]]:

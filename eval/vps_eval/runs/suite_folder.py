@@ -14,6 +14,11 @@ SUITE = "suite.json"
 _FOLDER_NAME = r"[A-Za-z0-9_-]+"
 
 
+def holds_results(path: Path) -> bool:
+    """Returns whether a path is the folder of a run or of a suite."""
+    return (path / HEADER).is_file() or (path / SUITE).is_file()
+
+
 def task_folders(path: Path, tasks: Sequence[str]) -> dict[str, str]:
     """Returns the name of each task's folder. A task keeps any folder that it has had in the suite at `path`."""
     if path.exists() and not path.is_dir():

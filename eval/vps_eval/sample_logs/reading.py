@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from vps_eval.runs.run_format import HEADER, Json
-from vps_eval.runs.suite_folder import SUITE
+from vps_eval.runs.run_format import Json
+from vps_eval.runs.suite_folder import holds_results
 from vps_jax import VPSError
 
 _FILE_NAME = re.compile(r"samples_(?P<task>.+?)(?:_(?P<date>\d{4}-\d\d-\d\dT[\d.:-]+))?\.jsonl")
@@ -41,8 +41,7 @@ class SampleLog:
 
 def is_sample_log(path: Path) -> bool:
     """Returns whether a path is a file, or a folder that has sample files and is no run's."""
-    is_run = (path / HEADER).exists() or (path / SUITE).exists()
-    return path.is_file() or (path.is_dir() and not is_run and bool(_sample_files(path)))
+    return path.is_file() or (path.is_dir() and not holds_results(path) and bool(_sample_files(path)))
 
 
 def read_logs(path: Path) -> list[SampleLog]:

@@ -77,7 +77,8 @@ def table_in(path: Path, contents: dict[str, Any], key: str) -> dict[str, Any]:
 
 def file_options(name: str) -> list[tuple[Path, str, Any]]:
     """Returns the file, key and value of each entry of a config's `[options]`. None can lead to an import."""
-    if Path(os.path.expanduser(name), "run.json").is_file():  # a run's folder has no options
+    if any(Path(os.path.expanduser(name), file).is_file() for file in ("run.json", "suite.json")):
+        # The folder of a run or a suite has no options.
         return []
     options = [
         (path, key, value)

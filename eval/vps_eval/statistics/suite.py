@@ -40,30 +40,25 @@ def summarize_suite(
     """
     summaries = {name: copy.deepcopy(run.summary or {}) for name, run in runs.items()}
     warnings = _merged_warnings(summaries)
-    group_of = {member: group for group in groups for member in group.members}
-    for group in groups:
-        if not all(accuracy_of(summaries[member], group.metric) for member in group.members):
-            warnings.append(
-                f"{group.name}: only accuracies are averaged, so each of its tasks counts by itself"
-            )
-            group_of = {member: other for member, other in group_of.items() if other is not group}
+    counted = _groups_with_a_mean(summaries, groups)
+    warnings += [
+        f"{group.name}: only accuracies are averaged, so each of its tasks counts by itself"
+        for group in groups
+        if group not in counted
+    ]
+    group_of = {member: group for group in counted for member in group.members}
 
     tasks: dict[str, Summary] = {}
-    averaged: list[PooledTask] = []
-    for name, run in runs.items():
+    for name in runs:
         if name not in group_of:
             tasks[name] = summaries[name]
-            if metric := accuracy_of(summaries[name]):
-                averaged.append(PooledTask(name, run, metric, 1.0))
         elif (group := group_of[name]).name not in tasks:
-            members = _weighted_members(group, runs)
-            tasks[group.name] = pool(members) | {
+            tasks[group.name] = pool(_weighted_members(group, runs)) | {
                 "members": {member: summaries[member] for member in group.members},
                 "group": {"weight_by_size": group.weight_by_size, "metric": group.metric},
             }
-            averaged += members
     has_mean = sum(accuracy_of(task) is not None for task in tasks.values()) > 1
-    mean = pool(averaged) if has_mean else None
+    mean = pool(_averaged(runs, counted)) if has_mean else None
 
     # A group's members decide nothing. They are corrected among all the runs, as are the other metrics.
     deciding = [*tasks.values(), *filter(None, [mean])]
@@ -77,6 +72,14 @@ def summarize_suite(
     return summary | judge_suite(summary)
 
 
+def summarize_mean(runs: Mapping[str, Run], groups: Sequence[GroupInfo] = ()) -> Summary:
+    """Returns the summary of a suite's mean alone, corrected among its own arms. One task is enough."""
+    summaries = {name: run.summary or {} for name, run in runs.items()}
+    mean = pool(_averaged(runs, _groups_with_a_mean(summaries, groups)))
+    _correct([mean], every_metric=False)
+    return mean | {"warnings": _merged_warnings(summaries)}
+
+
 def groups_of(summary: Summary) -> list[GroupInfo]:
     """Returns the groups of a suite's summary. A single run has none."""
     tasks = summary.get("tasks", {})
@@ -84,6 +87,20 @@ def groups_of(summary: Summary) -> list[GroupInfo]:
         GroupInfo(name, tuple(task["members"]), **task["group"])
         for name, task in tasks.items()
         if "group" in task
+    ]
+
+
+def _groups_with_a_mean(summaries: Mapping[str, Summary], groups: Sequence[GroupInfo]) -> list[GroupInfo]:
+    return [g for g in groups if all(accuracy_of(summaries[member], g.metric) for member in g.members)]
+
+
+def _averaged(runs: Mapping[str, Run], groups: Sequence[GroupInfo]) -> list[PooledTask]:
+    """Returns the tasks that have an accuracy. One that is in no group weighs as much as a whole group."""
+    members = {task.name: task for group in groups for task in _weighted_members(group, runs)}
+    return [
+        members.get(name) or PooledTask(name, run, metric, 1.0)
+        for name, run in runs.items()
+        if (metric := accuracy_of(run.summary or {}))
     ]
 
 

@@ -147,10 +147,9 @@ def test_two_suites_are_compared_task_by_task():
     assert verdict.startswith("Nothing changed on arc.") and "says nothing of my/task" in verdict
 
 
-@pytest.mark.parametrize("function", [vps_eval.sweep, vps_eval.calibrate])
-def test_settings_are_chosen_on_one_task(function):
+def test_a_calibration_takes_one_task():
     with pytest.raises(VPSError, match="chooses its settings on one task"):
-        function(["arc", "gsm8k"], "no/model")
+        vps_eval.calibrate(["arc", "gsm8k"], "no/model")
 
 
 def test_an_ablation_runs_on_a_suite(tiny):

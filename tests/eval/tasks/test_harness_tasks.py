@@ -361,6 +361,29 @@ def test_the_command_runs_a_group_and_gives_each_task_its_data(vps, tiny_folder,
     assert status and "must say which task" in errors
 
 
+def test_the_command_sweeps_a_group_and_tests_the_folder_on_what_did_not_choose(vps, tiny_folder, tmp_path):
+    members = [config("prompts"), config("prompts", task="others")]
+    group = {"group": "both", "task": members, "aggregate_metric_list": [{"metric": "acc"}]}
+    (tmp_path / "both.yaml").write_text(json.dumps(group))
+    (tmp_path / "c.py").write_text("def same(model, n): return model")
+    common = [
+        f"harness:{tmp_path}/both.yaml",
+        "--model",
+        tiny_folder,
+        "--change",
+        f"{tmp_path}/c.py:same",
+        "--json",
+    ]
+    for name in ("prompts", "others"):
+        rows = [row | {"question": f"{name}: {row['question']}"} for row in ROWS]
+        (tmp_path / f"{name}.json").write_text(json.dumps(rows))
+        common += ["--data", f"harness:{name}={tmp_path}/{name}.json"]
+    swept = json.loads(vps("sweep", *common, "--grid", "n=1,2", "--out", tmp_path / "swept")[1])
+    assert swept["sweep"]["best"] == "n=1" and swept["outcome"] == "no_effect"
+    tested = json.loads(vps("eval", *common, "--config", tmp_path / "swept", "--out", tmp_path / "tested")[1])
+    assert swept["tasks"]["harness:both"]["items"] == tested["tasks"]["harness:both"]["items"] == 6
+
+
 def test_the_command_runs_resumes_and_reports_a_suite_with_a_built_in_task(vps, tiny_folder, tmp_path):
     task, out = write_task(tmp_path, "prompts"), tmp_path / "run"
     (rows := tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, ROWS)))

@@ -56,6 +56,10 @@ class WeightedShare(Share):
             figures |= {"accuracy": accuracy, "interval": list(paired.wilson_interval(accuracy * n, n))}
         return {self.name: figures}
 
+    def merit(self, arm: Figures) -> float:
+        """Returns the weighted mean, less the share of items that failed. It is rounded, so that equal means tie."""
+        return round(self.value(arm) * arm["n"] / (arm["n"] + arm["errors"]), 12) if arm["n"] else 0.0
+
     def paired_test(self, pairs: Sequence[ItemPair], alpha: float) -> Json:
         """Tests the change in the weighted mean. Its p is the larger of the two tests'."""
         steps = [self._is_right(pair.after) - self._is_right(pair.before) for pair in pairs]
