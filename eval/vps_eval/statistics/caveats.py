@@ -45,12 +45,12 @@ def warnings_for(
         if name in recorded:
             findings += _on_uncounted_items(arm, recorded[name])
             for metric in metrics:
-                if ids := [
+                if undefined := [
                     i for i, r in recorded[name].items() if not (r.get("error") or metric.has_value(r))
                 ]:
                     findings.append(
-                        f"{metric.name} is not a finite number on {len(ids)} of the items, which that metric alone "
-                        f"leaves out: {_id_list(sorted(ids))}"
+                        f"{metric.name} is not a finite number on {len(undefined)} of the items, which that metric "
+                        f"alone leaves out: {_id_list(sorted(undefined))}"
                     )
             if arm["n"] and has_answers(arm):
                 findings += _on_weak_answers(summary, arm, questions, recorded[name])

@@ -9,6 +9,7 @@ import pytest
 pytest.importorskip("lm_eval")
 
 import vps_eval
+from cli_cases import succeeded
 from harness_cases import ROWS, config, write_task
 from vps_eval.tasks.group import TaskGroup
 from vps_eval.tasks.harness import catalog
@@ -377,10 +378,12 @@ def test_the_command_sweeps_a_group_and_tests_the_folder_on_what_did_not_choose(
     for name in ("prompts", "others"):
         rows = [row | {"question": f"{name}: {row['question']}"} for row in ROWS]
         (tmp_path / f"{name}.json").write_text(json.dumps(rows))
-        common += ["--data", f"harness:{name}={tmp_path}/{name}.json"]
-    swept = json.loads(vps("sweep", *common, "--grid", "n=1,2", "--out", tmp_path / "swept")[1])
+        common += ["--data", f"harness:both::{name}={tmp_path}/{name}.json"]
+    swept = json.loads(succeeded(vps("sweep", *common, "--grid", "n=1,2", "--out", tmp_path / "swept")))
     assert swept["sweep"]["best"] == "n=1" and swept["outcome"] == "no_effect"
-    tested = json.loads(vps("eval", *common, "--config", tmp_path / "swept", "--out", tmp_path / "tested")[1])
+    tested = json.loads(
+        succeeded(vps("eval", *common, "--config", tmp_path / "swept", "--out", tmp_path / "tested"))
+    )
     assert swept["tasks"]["harness:both"]["items"] == tested["tasks"]["harness:both"]["items"] == 6
 
 

@@ -83,7 +83,7 @@ class Metric(ABC):
         """Whether `figures` works. A metric that was rebuilt from a stored summary may lack its function."""
         return True
 
-    def has_value(self, record: Record) -> bool:
+    def has_value(self, record: Mapping[str, Any]) -> bool:
         """Returns whether a record has a value. It holds None under the metric's name where that was NaN."""
         return record.get(self.name, True) is not None
 
