@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -17,6 +18,7 @@ from vps_models.checkpoint.files import FETCH_AGAIN, FileVersion, one_line, open
 FLOATS = {"F32": np.dtype("<f4"), "F16": np.dtype("<f2"), "BF16": np.dtype(ml_dtypes.bfloat16)}
 _SAMPLES, _SAMPLE_BYTES = 16, 1024
 _ALIGNMENT = 64  # bytes
+_READERS, _PIECE_BYTES = 4, 1 << 21
 
 
 @dataclass(frozen=True)
@@ -51,20 +53,32 @@ class StoredTensor:
 
     def read(self) -> np.ndarray:
         """Returns the tensor in its stored dtype."""
-        (data,) = self.chunks(self.nbytes)
+        data, starts = _aligned_bytes(self.nbytes), range(0, self.nbytes, _PIECE_BYTES)
+
+        def read_piece(start: int) -> None:
+            with opened(self.path) as file:
+                self._fill(data[start : start + _PIECE_BYTES], file, start)
+
+        # Most of the time goes to the first write to each page of memory, which threads do side by side.
+        with ThreadPoolExecutor(_READERS) as pool:
+            list((pool.map if len(starts) > 1 else map)(read_piece, starts))
         return data.view(FLOATS[self.kind]).reshape(self.shape)
 
     def chunks(self, size: int, stride: int | None = None) -> Iterator[np.ndarray]:
         """Yields up to `size` stored bytes from every multiple of `stride`. The default stride covers all the bytes."""
         with opened(self.path) as file:
             for start in range(0, self.nbytes, stride or size):
-                data = _aligned_bytes(min(size, self.nbytes - start))
-                file.seek(self.offset + start)
-                count = file.readinto(data.data)  # type: ignore[attr-defined]
-                self.check_version(file)
-                if count != data.size:
-                    raise VPSError(f"{self.path}: the file ends inside tensor {self.name}; {FETCH_AGAIN}")
+                data = np.empty(min(size, self.nbytes - start), np.uint8)
+                self._fill(data, file, start)
                 yield data
+
+    def _fill(self, data: np.ndarray, file: BinaryIO, start: int) -> None:
+        """Reads the stored bytes from `start` on into `data`."""
+        file.seek(self.offset + start)
+        count = file.readinto(data.data)  # type: ignore[attr-defined]
+        self.check_version(file)
+        if count != data.size:
+            raise VPSError(f"{self.path}: the file ends inside tensor {self.name}; {FETCH_AGAIN}")
 
     def check_version(self, file: BinaryIO) -> None:
         """Refuses a file that has changed, since the model's weights and its fingerprint would then disagree."""
