@@ -13,6 +13,7 @@ from vps_models.changes.arrays import digest_of
 from vps_models.decoder.attention import KV
 from vps_models.runtime.network import Network
 from vps_models.runtime.passes import PassState, TokenRows, run_stages
+from vps_models.runtime.programs import make_room_to_compile
 from vps_models.scoring.packing import PackedBatch
 from vps_models.scoring.requests import Request
 from vps_models.scoring.scorer import Scorer
@@ -42,6 +43,7 @@ class SharedPasses:
         if member not in self._latest_network:
             self._latest_network.clear()
             self._latest_prefix.clear()
+            make_room_to_compile()
             self._latest_network[member] = self._networks[member]()
         return self._latest_network[member]
 

@@ -19,6 +19,8 @@ from vps_eval.statistics.summary import ArmInfo, summarize
 from vps_models.engine import in_parts, shared_turns
 from vps_models.interface import Chunk
 
+_ROLES = ("baseline", "treatment", "control")  # the order in which arms give their name to a progress bar
+
 
 class Runner:
     """An open run, which `open_run` makes. Items are given by their indices among the task's questions.
@@ -142,10 +144,10 @@ class Runner:
             {n: chunk for n, chunk in enumerate(turn.chunks) if self._missing(turn.arms, chunk.indices)}
             for turn in turns
         ]
-        rounds = in_parts(
-            sorted(set().union(*pending)), host_count
-        )  # each has a chunk's number for each host
-        name = arms[0].name + (f" and {len(arms) - 1} more" if len(arms) > 1 else "")
+        # Each round has a chunk's number for each host.
+        rounds = in_parts(sorted(set().union(*pending)), host_count)
+        first = min(arms, key=lambda arm: _ROLES.index(arm.role))
+        name = first.name + (f" and {len(arms) - 1} more" if len(arms) > 1 else "")
         infos, total = [[arm.info() for arm in turn.arms] for turn in turns], len(arms) * len(indices)
         done = total - self._missing(arms, indices)
         with progress_bar(name, total, done) as show:
