@@ -36,11 +36,11 @@ class SweepablePlan(Plan):
 
     def chunks(self, indices: Sequence[int]) -> list[Chunk]:
         """Loads the model's weights, and returns the chunks that answer the requests at `indices`."""
+        make_room_to_compile()
         return self._chunks(self.network(), indices)
 
     def network(self) -> Network:
         """Loads the model's weights, in place of those of another arm's checkpoint, and returns its network."""
-        make_room_to_compile()
         if self.baseline:
             self.baseline.make_room_for(self.model)
         return assemble(self.model.placement, self.model.runnable())
