@@ -65,7 +65,7 @@ def main(
         for part in set(only or ()) - parts.keys():
             raise typer.BadParameter(f"{part!r} is no part; choose from {', '.join(parts)}")
         print("| measure | value | detail |\n|---|---|---|")
-        for part in only or parts:
+        for part in only or [name for name in parts if name != "piqa-bfloat16"]:  # `piqa` has both dtypes
             for row in parts[part]():
                 print(f"| {row.measure} | {row.value:.2f} | {row.detail} |", flush=True)
 
