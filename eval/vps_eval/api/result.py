@@ -197,9 +197,11 @@ def report(run: Result | str | Path, out: str | Path | None = None) -> Path:
     """Writes a result as one self-contained HTML page, or as a table for a paper or a spreadsheet.
 
     A page has the whole report with its plots, among them a heat map for a sweep of two settings. LaTeX has the
-    main table and a sweep's points, with the verdict and warnings as comments; a name outside the Latin alphabet
-    needs XeLaTeX or LuaLaTeX. Markdown has the verdict, those tables, the legend and the warnings. CSV has
-    `table()`, in UTF-8, with every digit.
+    main table and a sweep's points, with the verdict and warnings as comments. Markdown has the verdict, those
+    tables, the legend and the warnings. CSV has `table()`, in UTF-8, with every digit.
+
+    In LaTeX, Greek letters and signs such as ≤ are written as math. Any other character outside the Latin alphabet
+    needs XeLaTeX or LuaLaTeX, and a few Latin ones (ą, þ, «) need the T1 font encoding.
 
     Names of arms and tasks are escaped in each. In CSV, a name that begins with `=`, `+`, `-` or `@` gets an
     apostrophe before it, so that no spreadsheet takes it for a formula.
