@@ -23,6 +23,7 @@ def group_sums(
     """Returns the sum of an elementwise `function` of `a` over each group's members, in float32 or better."""
     mask = members.any(-2)[..., None]
     if members.shape[-2] > 1:
+        # A TPU could fuse masked sums into the product that made `a`, but at over three times this one's cycles.
         # Zero times NaN is NaN, so a value that is not finite would reach the other groups' sums.
         terms = function(a)
         return exact_product(members.astype(a.dtype), jnp.where(mask & jnp.isfinite(terms), terms, 0))

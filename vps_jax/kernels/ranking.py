@@ -22,7 +22,7 @@ from vps_jax.kernels.sharding import may_be_split
 _FEW_SCORES = 4096  # below this, launching a CPU's extra steps costs more than they save
 _LONGEST_LIST = 8  # beyond this rank a merging network is too large to compile, and the compiler sorts
 _NARROW = 512  # up to this width a TPU can merge magnitudes and indices as pairs
-_MANY_SCORES = 2**20  # fewer, as in decoding, gain nothing from stretches
+_MANY_SCORES = 2**19  # with fewer, stretches save a TPU less than the kernel that masks the last one
 _LANES = 128  # of a TPU's registers
 _LAST_INDEX = 2**15 - 1  # the highest index that fits in a key
 

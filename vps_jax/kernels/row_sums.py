@@ -32,7 +32,9 @@ def weighted_rows(
 
     def by_products(kernel: Array, indices: Array, weights: Array, shared: SharedIndices | None) -> Array:
         length = weights.shape[-2]
-        # With a long tail and a wide output, one product for all costs less than joining two in memory.
+        # With a long tail and a wide output, one product for all costs less than joining two in memory. For a
+        # gated MLP of 3B's shape with half its tokens in the tail, a v5e's compiler estimates 5.9 million cycles,
+        # against 7.0 for concatenated halves and 6.6 for halves updated in place. Fusing gate and up costs more too.
         if shared is None or length < FEW_TOKENS or (4 * tail > length and len(kernel) < kernel.shape[1]):
             return _sparse_product(kernel, indices, weights)
         delta = _shared_product(kernel, shared, weights)

@@ -63,13 +63,18 @@ def _result(
     tail: int,
     explain: bool,
 ) -> LayerResult:
-    delta = _delta(rows, layer, clamp, tail)
+    def times_gamma(a: Array) -> Array:
+        return jnp.where(real[..., None], rows.coefficients.gamma * a, 0)
+
     if control is not None:  # the control's direction, at the length that VPS has at each token
-        size = length(delta)
+        size = length(_delta(rows, layer, clamp, tail))
         rows, delta = control, _delta(control, layer, clamp, tail)
-        delta = delta * ratio(size, length(delta))[..., None]
+        perturbation = times_gamma(delta * ratio(size, length(delta))[..., None])
+    elif clamp is not None:
+        perturbation = times_gamma(_delta(rows, layer, clamp, tail))
+    else:  # δ is linear in its few weights, which are cheaper to scale than its many entries
+        perturbation = _delta(rows.map_weights(times_gamma), layer, None, tail)
     y = layer.with_bias(h)
-    perturbation = jnp.where(real[..., None], rows.coefficients.gamma * delta, 0)
     output = (y + perturbation).astype(y.dtype)
     if explain:
         return LayerResult(output, perturbation, describe(rows.coefficients, y, perturbation))

@@ -1,6 +1,6 @@
 """Runs selection and coefficients for each kind of group in a call, and joins them into one plan a layer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +25,14 @@ class RowSum(NamedTuple):
 
     coefficients: Coefficients
     shared: SharedIndices | None
+
+    def map_weights(self, function: Callable[[Array], Array]) -> "RowSum":
+        """Returns the same sum with `function` applied to its weights, those of L-BFGS included."""
+        rows, basis = self.coefficients.row_weights, self.coefficients.basis_weights
+        changed = self.coefficients._replace(
+            row_weights=function(rows), basis_weights=None if basis is None else function(basis)
+        )
+        return self._replace(coefficients=changed)
 
 
 class LayerPlan(NamedTuple):

@@ -1,6 +1,7 @@
 """The forms of a GPU and a TPU, run on the CPU against the definitions. `scripts/compile` compiles them."""
 
 import warnings
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -236,3 +237,21 @@ def test_a_tpu_cuts_stretches_only_from_many_scores_that_are_not_split(shape, ro
     with forms_for("tpu"):
         text = jax.jit(largest, static_argnums=1).lower(scores, 4).as_text()
     assert (f"tensor<{rows}x256xbf16>" in text) == cut
+
+
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+def test_gamma_on_the_rows_weights_equals_gamma_on_delta(platform):
+    """A clamp that is never reached keeps γ outside δ. The derivative at a gain of zero is what a fit starts from."""
+    params, x, real = dense_params(0), normal(1, 2, 16, IN), np.arange(16) > 1
+
+    def output_and_slope(clamp):
+        def output(gain):
+            layer = VPSLayer(nn.Dense(OUT), VPSConfig(gain=gain, clamp=clamp))
+            return layer(params, x, init_state(), Tokens(real, tail=8))[0]
+
+        with forms_for(platform):
+            return jax.jit(partial(jax.jvp, output))((0.0,), (1.0,))
+
+    (y, slope), expected = output_and_slope(None), output_and_slope(1e9)
+    np.testing.assert_allclose((y, slope), expected, atol=1e-6)
+    np.testing.assert_array_equal(slope.any(-1), [real, real])
