@@ -1,10 +1,9 @@
 """This project with VPS, against transformers and lm-evaluation-harness without it."""
 
+import statistics
 import time
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,38 +19,58 @@ from vps_eval.tasks.prompting import PLAIN_TOKENS
 from vps_models import LanguageModel, generate, load_model
 from vps_models.model import engine_of
 
+_DTYPES = ("float32", "bfloat16")
+_STEPS = 6  # in each side's turn
 
-def _torch_decode(model: Any, ids: list[list[int]]) -> float:
+
+def _our_turn(step: Callable[[], None]) -> float:
+    return statistics.median(seconds(step) for _ in range(_STEPS))
+
+
+def _torch_turn(model: Any, ids: torch.Tensor) -> float:
     times: list[float] = []
 
     def note(_: Any, scores: Any) -> Any:
         times.append(time.perf_counter())
         return scores
 
-    model.generate(torch.tensor(ids), max_new_tokens=12, do_sample=False, logits_processor=[note])
+    model.generate(ids, max_new_tokens=_STEPS + 1, do_sample=False, logits_processor=[note])
     return workloads.step_seconds(times)
 
 
+def _torch_model(folder: Path, dtype: str) -> Any:
+    return AutoModelForCausalLM.from_pretrained(folder, dtype=getattr(torch, dtype))
+
+
+def _fastest_torch_dtype(folder: Path, ids: torch.Tensor) -> str:
+    """Returns the dtype in which transformers runs one token a row fastest. It depends on the rows and the CPU."""
+
+    @torch.no_grad()
+    def trial(dtype: str) -> float:
+        step = partial(_torch_model(folder, dtype), ids[:, :1])
+        return min(seconds(step) for _ in range(3))
+
+    return min(_DTYPES, key=trial)
+
+
 def decode(model: LanguageModel, folder: Path, rounds: int) -> Iterator[Measurement]:
-    """Yields the speed of decoding over transformers'. It loads one dtype at a time, to fit a 1.5B model."""
-    speeds: dict[tuple[int, str], dict[str, float]] = defaultdict(dict)
-    for dtype in ("float32", "bfloat16"):
-        ours = model if dtype == model.dtype else load_model(folder, dtype=dtype)
-        theirs = AutoModelForCausalLM.from_pretrained(folder, dtype=getattr(torch, dtype))
-        for rows in (1, 16):
-            runs = {
-                "ours": partial(workloads.decode, ours, ours.patch(), rows),
-                "theirs": partial(
-                    _torch_decode, theirs, list(map(model.tokenizer.encode, workloads.openings(rows)))
-                ),
-            }
-            for side, timing in interleave(runs, 2 * rounds).items():
-                speeds[rows, side][dtype] = rows / timing.steady
-        del ours, theirs, runs
-    for rows, name in product((1, 16), ("float32", "bfloat16", "best dtypes")):
-        fast, slow = (by.get(name, max(by.values())) for by in (speeds[rows, "ours"], speeds[rows, "theirs"]))
-        detail = f"{fast:.1f} against {slow:.1f} tokens/s"
-        yield Measurement(f"decode speed / transformers, batch {rows}, {name}", fast / slow, detail)
+    """Yields the speed of decoding in each dtype, over that of transformers in its fastest."""
+    models = {dtype: model if dtype == model.dtype else load_model(folder, dtype=dtype) for dtype in _DTYPES}
+    turns = 2 * rounds
+    for rows in (1, 16):
+        ids = torch.tensor([model.tokenizer.encode(opening) for opening in workloads.openings(rows)])
+        best = _fastest_torch_dtype(folder, ids)
+        runs = {"theirs": partial(_torch_turn, _torch_model(folder, best), ids)}
+        for dtype, ours in models.items():
+            step = workloads.decoding_step(ours, ours.patch(), rows, _STEPS * (turns + 1))
+            runs[dtype] = partial(_our_turn, step)
+        speeds = {side: rows / timing.steady for side, timing in interleave(runs, turns).items()}
+        for dtype in _DTYPES:
+            yield Measurement(
+                f"decode speed in {dtype} / transformers at its best, batch {rows}",
+                speeds[dtype] / speeds["theirs"],
+                f"{speeds[dtype]:.1f} against {speeds['theirs']:.1f} tokens/s in {best}",
+            )
 
 
 def cloze(
