@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from vps_models.decoder.backend import Backend
 
-_SLABS = 8  # beyond this XLA no longer fuses the conversion from bfloat16
+_SLABS = 8  # from 16, XLA no longer fuses the conversion from bfloat16
 _FEW_ROWS = 48
 
 
@@ -51,7 +51,12 @@ _frozen.defvjp(
 
 
 def dot_on_cpu(x: Array, kernel: Array, axes: Any, precision: Any = None) -> Array:
-    """Returns `dot`, in forms for the few rows of a decoding step, where reading the weights is most of the work."""
+    """Returns `dot`, in forms for the few rows of a decoding step, where reading the weights is most of the work.
+
+    Several rows in bfloat16 have no form of their own. Splitting the product is slower. A transposed kernel saves a
+    quarter on a Zen 3, and less with native bfloat16, but needs a copy, since VPS looks up rows. Widening the kernel
+    first saves about a tenth on a Zen 3, and takes a float32 copy at every call.
+    """
     rows = x.size // len(kernel)
     if rows == 1 and len(kernel) % _SLABS == 0:
         return _one_row(x.reshape(-1, 1), kernel).reshape(*x.shape[:-1], -1).astype(x.dtype)
@@ -63,7 +68,8 @@ def dot_on_cpu(x: Array, kernel: Array, axes: Any, precision: Any = None) -> Arr
 def _one_row(column: Float[Array, "fan_in 1"], kernel: Array) -> Float[Array, " fan_out"]:
     """Streams the weights once, in their stored type. XLA's own converts a bfloat16 matrix to float32 first.
 
-    Slabs of the matrix are added up in one fused loop, which leaves a small sum to finish.
+    Slabs of the matrix are added up in one fused loop, which leaves a small sum to finish. Fewer slabs, more slabs and
+    interleaved ones are no faster. Weights in huge pages gain about 5% here, which is lost in a whole step's noise.
     """
     column, rows = column.astype(jnp.float32), len(kernel) // _SLABS
     sums = column[:rows] * kernel[:rows].astype(jnp.float32)
@@ -82,7 +88,10 @@ def _few_rows(x: Float[Array, "R fan_in"], kernel: Array) -> Float[Array, "R fan
 
 
 def unembed(x: Float[Array, "R D"], table: Float[Array, "V D"], backend: Backend) -> Float[Array, "R V"]:
-    """Returns the logits in float32. With the table on the left, a CPU reads it in place instead of repacking it."""
+    """Returns the logits in float32. With the table on the left, a CPU reads it in place instead of repacking it.
+
+    For one row in bfloat16, a reduction is twice as fast as a padded product, and as fast as slabs of columns.
+    """
     if backend.platform != "cpu":
         with exact_in_float32(x.dtype):
             return jnp.einsum("rd,vd->rv", x, table, preferred_element_type=jnp.float32)

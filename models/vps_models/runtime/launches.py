@@ -1,7 +1,11 @@
 """Blocks that are ready to be launched at every token, at little cost to the host.
 
 An accelerator finishes a decoding block in less time than `jit` takes to walk a patched block's tree and pass
-its dozens of small arrays. So the tree is flattened once, and the small arrays are joined into one.
+its dozens of small arrays. So the tree is flattened once, and the small arrays are joined into one. Several
+blocks in one program would save launches, but take that many times as long to compile.
+
+On a CPU, XLA's threads sleep between products, some 300 times a token, whereas PyTorch's keep spinning. A shared
+virtual machine is slow to wake an idle core. XLA's options for scheduling, threads and dispatch don't help.
 """
 
 import math
