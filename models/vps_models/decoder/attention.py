@@ -11,7 +11,7 @@ from vps_models.checkpoint.architecture import Architecture
 from vps_models.decoder.attention_forms import AttentionScoring, attend, over_cache, write_token
 from vps_models.decoder.backend import Backend
 
-PADDING, PROMPT = -1, 0
+STEM, PADDING, PROMPT = -2, -1, 0
 _QUERY_CHUNK = 256
 
 
@@ -41,8 +41,9 @@ class TokenLayout(NamedTuple):
 
     Attributes:
         positions: each token's position in its sequence.
-        branches: `PADDING`, `PROMPT`, or the number from 1 of a continuation. A token sees the earlier
-            tokens of the prompt and of its own branch, so all choices can follow one copy of the prompt.
+        branches: `PADDING`, `PROMPT`, `STEM`, or the number from 1 of a continuation. A token sees the earlier
+            tokens of the prompt, of the stem and of its own branch, so all choices can follow one copy of the prompt.
+            The stem is what they all begin with. It is part of the answer, and not of the prompt.
         sequences: which of its row's sequences a token belongs to. It sees no other.
         rotation: RoPE's, if the model has it.
         local_rotation: that of the sliding blocks, if they have their own.
@@ -144,7 +145,8 @@ def attend_tree(
         kv = jax.tree.map(lambda a, b: jnp.concatenate([a.repeat(batch // len(a), 0), b], 2), prefix, kv)
 
     def chunk(q: Array, branch: Array, sequence: Array, places: Array) -> Array:
-        related = (branches[:, None] == PROMPT) | (branches[:, None] == branch[..., None])
+        common = (branches == PROMPT) | (branches == STEM)
+        related = common[:, None] | (branches[:, None] == branch[..., None])
         visible = (
             related & (sequences[:, None] == sequence[..., None]) & (jnp.arange(length) <= places[:, None])
         )

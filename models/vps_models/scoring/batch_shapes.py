@@ -13,6 +13,7 @@ from vps_models.scoring.requests import Request
 
 _ROW = 128  # tokens: attention costs the square of a row's length, and shorter rows pack less well
 _MOST_SHAPES, _MOST_SLOTS = 6, 8
+_MOST_UNFILLED = 0.05  # of a run's tokens. Below this, VPS's work for more slots could outweigh the padding.
 _TAIL_COST = 0.3  # what a token's own selection by VPS adds to its cost, roughly
 
 
@@ -69,13 +70,16 @@ def shape_for(placement: Placement, requests: Sequence[Request], one_per_row: bo
     return shape._replace(rows=padded_rows(placement, power_of_two(len(assign_rows(requests, shape)))))
 
 
-def row_shapes(requests: Sequence[Request], share_rows: bool, compile_cost: float) -> list[BatchShape]:
+def row_shapes(
+    requests: Sequence[Request], share_rows: bool, compile_cost: float, more_slots: bool = False
+) -> list[BatchShape]:
     """Chooses the shapes of a run's rows.
 
     Args:
         requests: all those of the run.
         share_rows: whether several requests may stand in one row.
         compile_cost: how many tokens of padding one more shape must save.
+        more_slots: whether rows get the most slots where short requests would otherwise leave many part empty.
 
     Returns:
         Shapes whose `rows` is still 0, the most costly first. Each request fits in at least one.
@@ -89,6 +93,8 @@ def row_shapes(requests: Sequence[Request], share_rows: bool, compile_cost: floa
         tail = min(size for size in (0, length // 2, length) if size >= total_tail)
         return [BatchShape(0, length, tail, 1 if len(requests) == 1 else _MOST_SLOTS, width)]
     slots = min(_MOST_SLOTS, power_of_two(_ROW * len(requests) // total + 2))
+    if more_slots and sum(max(0, _ROW // slots - r.size) for r in requests) > _MOST_UNFILLED * total:
+        slots = _MOST_SLOTS
     shared = BatchShape(0, _ROW, _padded_tail(_ROW, 1.1 * _ROW * total_tail / total), slots, width)
     long = [request for request in requests if not (share_rows and shared.holds(request))]
     shapes = [shared] if len(long) < len(requests) else []

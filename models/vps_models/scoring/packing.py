@@ -1,7 +1,7 @@
 """Lays requests out in rows of tokens.
 
 A row holds padding, then its requests' prompts, then all their continuations. Each prompt stands once, and the
-attention mask lets each continuation see only its own prompt and itself.
+attention mask lets each continuation see only its own prompt, their stem if it has one, and itself.
 """
 
 import dataclasses
@@ -80,16 +80,13 @@ def pack(
             reads.append([row * shape.length + column - 1, i, True, *targets])
         for slot, i in enumerate(members):
             prompt, continuations = requests[i]
-            # Equal continuations are all read at the first, so that rounding cannot tell them apart.
-            equal: dict[tuple[int, ...], list[int]] = {}
-            for c, tokens in enumerate(continuations):
-                equal.setdefault(tuple(tokens), []).append(c)
-            for c, tokens in enumerate(continuations):
-                read_here = equal.pop(tuple(tokens), [])
-                for j in range(len(tokens) - 1):
-                    ids[row, column], positions[row, column] = tokens[j], len(prompt) + j
-                    branches[row, column], sequences[row, column] = PROMPT + 1 + c, slot
-                    targets = [tokens[j + 1] if k in read_here else -1 for k in range(shape.width)]
+            for branch in requests[i].branches():
+                for j, token in enumerate(branch.ids, branch.start):
+                    ids[row, column], positions[row, column] = token, len(prompt) + j
+                    branches[row, column], sequences[row, column] = branch.number, slot
+                    targets = [-1] * shape.width
+                    for c in branch.readers:
+                        targets[c] = continuations[c][j + 1]
                     reads.append([row * shape.length + column, i, False, *targets])
                     column += 1
         lengths = [requests[i].prompt_length(start) for i in members]

@@ -58,7 +58,7 @@ def plan_packed(
         indices: the requests to plan for, by default all.
         one_per_row: gives each request a row to itself, as a policy state with a row for each needs.
         tokens: fixes the size of a call, as a fit's recipe needs. Without it or `batch_size`, a short run's calls
-            share its rows evenly, so that the last is not mostly padding.
+            share its rows evenly, so that the last is not mostly padding, and a row may get more slots.
         sc: whether the calls must leave room for the SC builder's tables.
 
     Returns:
@@ -73,7 +73,7 @@ def plan_packed(
         return []
     evenly = batch_size is None and tokens is None
     tokens = tokens or tokens_that_fit(placement, sc=sc)
-    shapes = _call_shapes(placement, requests, batch_size, one_per_row, tokens)
+    shapes = _call_shapes(placement, requests, batch_size, one_per_row, tokens, evenly)
     # Each request's cheapest shape. It may still be taken to fill a row of a costlier one.
     cheapest = {i: max(n for n, shape in enumerate(shapes) if shape.holds(requests[i])) for i in sizes}
 
@@ -113,7 +113,12 @@ def _rows_with_least_padding(total: int, calls: int, usual: int) -> int:
 
 
 def _call_shapes(
-    placement: Placement, requests: Sequence[Request], batch_size: int | None, one_per_row: bool, tokens: int
+    placement: Placement,
+    requests: Sequence[Request],
+    batch_size: int | None,
+    one_per_row: bool,
+    tokens: int,
+    more_slots: bool,
 ) -> list[BatchShape]:
     """Returns the run's `row_shapes`, each with the rows of a full call."""
     mean_size = sum(request.size for request in requests) / len(requests)
@@ -127,7 +132,8 @@ def _call_shapes(
 
     compile_cost = _ACCELERATOR_COMPILE_COST * tokens if placement.accelerator else _CPU_COMPILE_COST
     share_rows = not one_per_row and batch_size != 1
-    return [shape._replace(rows=rows(shape)) for shape in row_shapes(requests, share_rows, compile_cost)]
+    shapes = row_shapes(requests, share_rows, compile_cost, more_slots)
+    return [shape._replace(rows=rows(shape)) for shape in shapes]
 
 
 def _take_batch(

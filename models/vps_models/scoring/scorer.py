@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from itertools import takewhile
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from vps_models.scoring.batch_shapes import assign_rows
 from vps_models.scoring.packing import PackedBatch, pack
 from vps_models.scoring.planning import RequestGroup, plan_for_network
 from vps_models.scoring.reading import Scores, read_scores, reference_of, score_batch_to_differentiate
-from vps_models.scoring.requests import Request
+from vps_models.scoring.requests import Request, common_start
 
 _SHORTEST_PREFIX = 64  # a shorter one is not worth its own compilation
 
@@ -27,7 +26,7 @@ class Scorer:
     """A network and a fixed list of requests. `groups` says which of them share a call, and `score` makes that call.
 
     Where no token's activations depend on later ones, a prefix that all the prompts share, such as few-shot
-    examples, is run only once.
+    examples, is run only once. So is the stem that a request's continuations all begin with.
 
     Args:
         network: the model's arrays. If it has points, every result has an axis for them first.
@@ -47,7 +46,10 @@ class Scorer:
     ) -> None:
         self._network, self._batch_size, self._reference, self._pack = network, batch_size, reference, pack
         self._prefix = shared_prefix(requests, network) if reference is None else []
-        self._requests = requests
+        # Statistics over a batch and the KL divergence count a stem once for each continuation. Refinement brings
+        # groups and shapes of its own, so it would gain nothing.
+        shares_stems = network.stats != "batch" and reference is None and not network.problems
+        self._requests = [request.with_stem() for request in requests] if shares_stems else requests
 
     def groups(self, indices: Iterable[int] | None = None) -> list[RequestGroup]:
         """Returns the calls that score the requests at `indices`, by default all of them."""
@@ -172,8 +174,7 @@ def shared_prefix(requests: Sequence[Request], network: Network) -> list[int]:
     """
     if network.stats not in (None, "token") or network.problems:  # a token's activations depend on later ones
         return []
-    columns = zip(*(request.prompt[:-1] for request in requests), strict=False)
-    shared = [column[0] for column in takewhile(lambda column: len(set(column)) == 1, columns)]
+    shared = common_start(request.prompt[:-1] for request in requests)
     if len(shared) >= _SHORTEST_PREFIX:
         shared = shared[: shareable_length(network, min(request.prompt_length() for request in requests))]
     return shared[: len(shared) // 8 * 8] if len(requests) > 1 and len(shared) >= _SHORTEST_PREFIX else []

@@ -37,6 +37,13 @@ def test_a_short_run_shares_its_rows_among_its_calls(tiny, count, expected):
     assert sorted(i for group in groups for i in group.indices) == list(range(count))
 
 
+def test_short_requests_among_long_ones_get_the_slots_to_fill_their_rows(tiny):
+    requests = [Request([1] * size, [[2]]) for size in [128] * 48 + [16] * 96]
+    assert len(plan_packed(tiny.placement, requests, None)) == 10
+    steps = plan_packed(tiny.placement, requests, None, tokens=768)  # a fit's stay as they were
+    assert len(steps) == 12 and {step.shape.slots for step in steps} == {4}
+
+
 def test_a_batch_size_is_not_evened_out(tiny):
     assert calls(plan_packed(tiny.placement, [HALF_A_ROW] * 14, 12)) == [(6, 12), (6, 2)]
 
