@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -24,12 +24,13 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def write_atomically(path: Path, text: str) -> None:
-    """Writes `text` in UTF-8, so that `path` holds either all of it or what it held before."""
+def write_atomically(path: Path, text: str | Iterable[str]) -> None:
+    """Writes a text, or its parts, in UTF-8, so that `path` holds either all of it or what it held before."""
+    parts = [text] if isinstance(text, str) else text
     partial = path.parent / UNFINISHED_WRITES.replace("*", f"{path.name}.{os.getpid()}")
     with writing(path):
         try:
-            write_from(partial, 0, text.encode("utf-8", "backslashreplace"))
+            write_from(partial, 0, (part.encode("utf-8", "backslashreplace") for part in parts))
             os.replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)
@@ -42,10 +43,10 @@ def write_atomically(path: Path, text: str) -> None:
             os.close(folder)
 
 
-def write_from(path: Path, offset: int, content: bytes) -> None:
+def write_from(path: Path, offset: int, content: Iterable[bytes]) -> None:
     """Replaces whatever follows `offset` in the file with `content`, and waits until the disk has it."""
     with open(path, "ab") as file:
         file.truncate(offset)
-        file.write(content)
+        file.writelines(content)
         file.flush()
         os.fsync(file.fileno())

@@ -95,7 +95,7 @@ class RunFolder:
         ).encode()
         with writing(path):
             self._file(SUMMARY).unlink(missing_ok=True)  # it would describe fewer records than there are
-            write_from(path, self._size, content)
+            write_from(path, self._size, [content])
         self._size += len(content)
         self._keys.update(new)
         self.records.extend(new.values())
@@ -107,10 +107,9 @@ class RunFolder:
         self._write_all(records)
 
     def _write_all(self, records: Iterable[Json]) -> None:
-        self.records = list(records)
-        items = "".join(_to_json(encode_infinity(record), self._file(ITEMS)) for record in self.records)
-        write_atomically(self._file(ITEMS), items)
-        self._size = len(items)
+        path, self.records = self._file(ITEMS), list(records)
+        write_atomically(path, (_to_json(encode_infinity(record), path) for record in self.records))
+        self._size = path.stat().st_size
 
     def note(self, **facts: Any) -> None:
         """Adds to `info`, and writes the header unless that changes nothing."""
@@ -170,7 +169,7 @@ class RunFolder:
         else:
             warn_of_sampled_weights(self.path, stored["identity"], self._sampled_fingerprint)
         if not run_format.read_stored_questions(path := self.path / QUESTIONS):
-            write_atomically(path, "".join(_to_json(asdict(q), path) for q in self._questions))
+            write_atomically(path, (_to_json(asdict(q), path) for q in self._questions))
         self._mend_last_line(size)
 
     def _drop_metric_functions(self, stored: Json | None) -> None:
@@ -193,7 +192,7 @@ class RunFolder:
             file.seek(max(0, self._size - 1))
             ending = b"\n" if self._size > 0 and file.read(1) != b"\n" else b""
         if ending or is_torn:
-            write_from(self.path / ITEMS, self._size, ending)
+            write_from(self.path / ITEMS, self._size, [ending])
             self._size += len(ending)
 
     def _state_file(self, name: str) -> Path:

@@ -1,7 +1,6 @@
 """The records of an open run: in memory on every host, and in the run's folder on the first."""
 
 import json
-import sys
 from collections.abc import Iterable, Sequence
 
 from vps_eval.data import Question
@@ -80,8 +79,8 @@ class RecordStore:
         if self.folder:
             self._update_folder(self.folder)
             self.folder.finish(summary, arm_order)
-        for key, record in self.records.items():  # one at a time, so that no second copy of them all is made
-            self.records[key] = _as_read_back(record)
+        for record in self.records.values():  # in place, since the folder holds them too
+            record.update(_as_read_back(record))
         records = in_order(self.records.values(), questions, arm_order)
         return Run(_as_read_back(self.identity), info, list(questions), records, _as_read_back(summary))
 
@@ -101,8 +100,8 @@ class RecordStore:
 
 
 def _as_read_back(value: Json) -> Json:
-    """Returns a value as JSON gives it back. Its own keys are interned, since every record repeats them."""
-    return {sys.intern(key): entry for key, entry in json.loads(json.dumps(value)).items()}
+    """Returns a value as JSON gives it back."""
+    return json.loads(json.dumps(value))
 
 
 def _by_key(records: Iterable[Record]) -> dict[tuple[str, str], Record]:

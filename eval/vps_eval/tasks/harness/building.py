@@ -91,6 +91,8 @@ class BuiltTask:
             self.filters = _filters_of(self.task.config)
         self.task.set_config("task", entry.name)  # a task with a class of its own may have ignored the config
         self.task.set_config("num_fewshot", self.shots)
+        if not self.shots and base is _CompiledChoices and hasattr(self.task, "sampler"):
+            self.task.sampler.replace_df([])  # it holds a whole split as dicts, and nothing will be drawn
 
     def documents(self, render_chat: Callable[..., str] | None = None) -> dict[int, HarnessDocument]:
         """Returns each document that `skip` and `limit` leave, by its `doc_id`.
