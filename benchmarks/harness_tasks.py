@@ -6,7 +6,7 @@ import sys
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import cycle, islice
+from itertools import cycle, islice, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from vps_models import LanguageModel, load_model
 
 _DTYPES, _BATCH_SIZES = ("float32", "bfloat16"), (4, 8, 16, 32)
 _TRIAL_DOCUMENTS = 8  # on which the dtypes are tried
+_REPEATS = 3  # of a run without a model, whose time is short enough for a busy host to distort
 _HOPELESS = 3  # times the other dtype's time on a few tokens
 # A run whose model costs nothing, so that all of its time and memory go to building, grading and storing.
 _WITHOUT_A_MODEL = """
@@ -98,8 +99,8 @@ def scaling(folder: Path, piqa: Path, scratch: Path) -> Iterator[Measurement]:
 
 
 def _scaling_without_a_model(piqa: Path, scratch: Path) -> Iterator[Measurement]:
-    few, many = (_without_a_model(piqa, count, scratch) for count in (1000, 10000))
-    detail = f"{few.seconds:.1f} s to {many.seconds:.1f} s of CPU time"
+    few, many = _without_a_model(piqa, (1000, 10000), scratch)
+    detail = f"{few.seconds:.1f} s to {many.seconds:.1f} s of CPU time, the least of {_REPEATS} runs each"
     yield Measurement("the same without a model (1,000 to 10,000)", many.seconds / few.seconds, detail)
     _, peak, loaded, stored = ((large - small) / 9000 / 1e3 for small, large in zip(few, many, strict=True))
     detail = f"its question and two records take {loaded:.1f} kB in memory, and {stored:.1f} kB on disk"
@@ -115,18 +116,30 @@ class _Cost(NamedTuple):
     stored: float
 
 
-def _without_a_model(piqa: Path, count: int, scratch: Path) -> _Cost:
-    """Returns the cost of a run on `count` different documents."""
+def _without_a_model(piqa: Path, counts: Sequence[int], scratch: Path) -> Iterator[_Cost]:
+    """Yields the cost of a run on each count of different documents: the least time, and the highest peak."""
+    files = {count: _write_documents(piqa, count, scratch) for count in counts}
+    printed: dict[int, list[list[str]]] = {count: [] for count in counts}
+    for repeat, count in product(range(_REPEATS), counts):  # in turns, each in a new process and folder
+        out = scratch / f"no-model-{count}-{repeat}"
+        command = [sys.executable, "-c", _WITHOUT_A_MODEL, str(files[count]), str(out)]
+        printed[count].append(subprocess.check_output(command, text=True).split())
+    for count in counts:
+        out, (durations, kilobytes) = scratch / f"no-model-{count}-0", zip(*printed[count], strict=True)
+        tracemalloc.start()
+        result = vps_eval.load_run(out)
+        loaded, _ = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        assert result.summary["items"] == count
+        stored = sum(path.stat().st_size for path in out.glob("*.jsonl"))
+        yield _Cost(min(map(float, durations)), 1024 * max(map(float, kilobytes)), loaded, stored)
+
+
+def _write_documents(piqa: Path, count: int, scratch: Path) -> Path:
+    """Returns a file of `count` of PIQA's rows, numbered so that none is a copy of another."""
     rows = islice(cycle(map(json.loads, piqa.read_text().splitlines())), count)
-    file, out = scratch / f"piqa-{count}.jsonl", scratch / f"no-model-{count}"
+    file = scratch / f"piqa-{count}.jsonl"
     file.write_text(
         "\n".join(json.dumps(row | {"goal": f"{i}. {row['goal']}"}) for i, row in enumerate(rows))
     )
-    printed = subprocess.check_output([sys.executable, "-c", _WITHOUT_A_MODEL, file, out], text=True)
-    duration, kilobytes = map(float, printed.split())
-    tracemalloc.start()
-    result = vps_eval.load_run(out)
-    loaded, _ = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert result.summary["items"] == count
-    return _Cost(duration, 1024 * kilobytes, loaded, sum(path.stat().st_size for path in out.glob("*.jsonl")))
+    return file
