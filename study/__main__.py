@@ -55,7 +55,7 @@ def main(
     out.mkdir(parents=True, exist_ok=True)
     for name in names:
         if plan.is_skipped(name):
-            print(f"{name} is not needed: VPS's change is measurable on none of its tasks")
+            print(f"{name} is not needed: its suite's own corrected p calls for no further controls")
             continue
         command = plan.command(name)
         print(shlex.join(["python", "-m", *command]), flush=True)

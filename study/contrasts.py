@@ -1,5 +1,6 @@
 """The planned comparisons between arms that no single run tests against each other."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,17 @@ PLANNED = {
 
 def contrasts(out: Path, name: str) -> list[dict[str, Any]]:
     """Returns the planned contrasts of the run `name` whose other run has finished, as the tables need them."""
-    return [
-        {"arm": arm, "other_run": other, "other_arm": other_arm}
-        | _contrast(read_run(out / name), arm, read_run(out / other), other_arm)
-        for arm, other, other_arm in PLANNED.get(name, ())
-        if (out / other / SUMMARY).exists()
-    ]
+    found = []
+    for arm, other, other_arm in PLANNED.get(name, ()):
+        if (out / other / SUMMARY).exists():
+            contrast = _contrast(read_run(out / name), arm, read_run(out / other), other_arm)
+            found.append({"arm": arm, "other_run": other, "other_arm": other_arm} | contrast)
+        else:
+            warnings.warn(
+                f"{name} is not set against {other}, whose records are not in {out}; add --only {other}",
+                stacklevel=2,
+            )
+    return found
 
 
 def _reported(run: Run, arm: str) -> dict[str, Record]:

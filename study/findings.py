@@ -103,6 +103,12 @@ def change_text(test: Mapping[str, Any], digits: int = 1, unit: float = 100, int
     return f"{middle} [{', '.join(bounds)}]" if bounds and interval else middle
 
 
+def with_failures(text: str, finding: Finding) -> str:
+    """Returns the text, and how many items the finding leaves out because an arm failed on them, if any."""
+    failed = finding.comparison.get("failed")
+    return f"{text} ({failed} items failed)" if failed else text
+
+
 def within_run(label: str, summary: Summary, arm: str = "vps", other: str = "baseline") -> Finding:
     """Returns the comparison of `arm` with `other`, with the correction that their own run made."""
     metric, arms, on_text = primary(summary), summary["arms"], summary["run"].get("task") == "text"

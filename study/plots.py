@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from study import copies, official, questions
-from study.findings import NOT_RUN, Finding, Missing, Row, Summaries, change_text
+from study.findings import NOT_RUN, Finding, Missing, Row, Summaries, change_text, with_failures
 from study.plan import StudyPlan
 from vps_eval.statistics.metrics import GOLD, GOLD_AMONG_CHOICES
 from vps_eval.statistics.paired import ALPHA
@@ -74,7 +74,7 @@ def _forest(panels: Mapping[str, Sequence[Line]]) -> Figure:
         for y, line in enumerate(lines):
             if isinstance(line, Finding):
                 _draw_change(axes, y, line.test, line.corrected_p, 100)
-                _annotate(axes, y, change_text(line.test), "black")
+                _annotate(axes, y, with_failures(change_text(line.test), line), "black")
             elif isinstance(line, Missing):
                 _annotate(axes, y, NOT_RUN, _GREY)
     figure.supxlabel(_KEY, fontsize="small")

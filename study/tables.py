@@ -5,7 +5,17 @@ import re
 from collections.abc import Iterable, Iterator
 
 from study import copies, official, questions
-from study.findings import NOT_RUN, Finding, Missing, Row, Summaries, change_text, file_stem, model_name
+from study.findings import (
+    NOT_RUN,
+    Finding,
+    Missing,
+    Row,
+    Summaries,
+    change_text,
+    file_stem,
+    model_name,
+    with_failures,
+)
 from study.plan import StudyPlan
 from study.suite import TASKS
 from vps_eval.statistics.metrics import GOLD, GOLD_AMONG_CHOICES
@@ -52,11 +62,6 @@ def _markdown(columns: str, rows: Iterable[list[str]]) -> str:
     return "\n".join([f"| {' | '.join(heads)} |", "|---" * len(heads) + "|", *body]) if body else _NO_ROWS
 
 
-def _with_failures(text: str, finding: Finding) -> str:
-    failed = finding.comparison.get("failed")
-    return f"{text} ({failed} items failed)" if failed else text
-
-
 def _accuracies(finding: Finding) -> str:
     return f"{100 * finding.before:.1f} → {100 * finding.after:.1f}"
 
@@ -73,7 +78,7 @@ def _brief_row(finding: Row) -> list[str]:
         ]
     else:
         figures = [_accuracies(finding), f"{test['up']} / {test['down']}", change_text(test)]
-    n = _with_failures(str(finding.comparison["n"]), finding)
+    n = with_failures(str(finding.comparison["n"]), finding)
     return [finding.model, finding.label, n, *figures, p_text(finding.corrected_p)]
 
 
@@ -108,7 +113,7 @@ def _suites(summaries: Summaries, plan: StudyPlan) -> Iterator[list[str]]:
             yield [mean.model, NOT_RUN]
         else:
             figures = [_accuracies(mean), change_text(mean.test), p_text(mean.corrected_p)]
-            yield [_with_failures(mean.model, mean), *figures, *map(cell, singles)]
+            yield [with_failures(mean.model, mean), *figures, *map(cell, singles)]
 
 
 def _pending(summaries: Summaries, plan: StudyPlan) -> str:
@@ -117,7 +122,7 @@ def _pending(summaries: Summaries, plan: StudyPlan) -> str:
     absent = [name for name in plan.runs if name not in summaries and name != "penalty-text"]
     lists = {
         "Planned and not yet run": [name for name in absent if not plan.is_skipped(name)],
-        "Not called for, since VPS's change was not measurable": list(filter(plan.is_skipped, absent)),
+        "Not called for by their suite's own corrected p": list(filter(plan.is_skipped, absent)),
     }
     sentences = [f"{heading}: `{'`, `'.join(names)}`." for heading, names in lists.items() if names]
     return " ".join(sentences) or "Every planned run has a result."

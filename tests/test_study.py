@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import typer
+from scipy.stats import binomtest
 
 from benchmarks.timing import Timing
 from benchmarks.workloads import cloze_items
@@ -19,7 +20,7 @@ from study import copies, cost, official, questions, second_half, suite, tables
 from study.contrasts import PLANNED
 from study.findings import Missing, file_stem, model_name
 from study.plan import load_plan
-from study.plots import effects
+from study.plots import effects, plots
 from study.report import finished, kept, write_report
 from vps_eval import evaluate
 from vps_eval.arms.loaded import default_name
@@ -367,6 +368,74 @@ def test_a_contrast_pairs_the_arms_of_two_runs(tiny, tmp_path):
     after = found["large-both-0-test"]["arms"]["vps"]["acc_norm"]["accuracy"]
     assert before != after
     assert (row.before, row.after, row.test["difference"]) == pytest.approx((before, after, after - before))
+    (tmp_path / "large-scale-0-test" / "summary.json").unlink()
+    with pytest.warns(UserWarning, match="add --only large-scale-0-test"):
+        assert copies.cause(finished(plan)) == []
+
+
+class Knows:
+    """A made-up model that prefers the answer `right` on the questions of these numbers, and fails on others."""
+
+    def __init__(self, numbers, failing=()):
+        self.numbers, self.failing = numbers, failing
+
+    def score(self, items):
+        scores = []
+        for prompt, _ in items:
+            n = int(re.search(r"\d+", prompt)[0])
+            scores.append([np.nan if n in self.failing else -1 if n in self.numbers else -3, -2])
+        return scores
+
+
+def made_up_suite(model, out, arms, tasks=suite.TASKS):
+    """Stores a suite whose tasks have 40, 60, 80 and 100 items, of which the baseline gets the first 20 right."""
+    made = [type("Task", (suite.ARC,), {"name": name})() for name in tasks]
+    data = {
+        name: [{"question": f"{name} {n}", "choices": ["right", "wrong"], "answer": "A"} for n in range(size)]
+        for name, size in zip(tasks, (40, 60, 80, 100), strict=False)
+    }
+    found = evaluate(made, Knows(range(20)), arms=arms, data=data, out=out).summary
+    for task in found["tasks"].values():
+        task["run"]["model"]["name"] = model
+    (out / "summary.json").write_text(json.dumps(found))
+
+
+def test_a_suites_gain_and_loss_reach_the_page_and_the_plot(tmp_path):
+    made_up_suite("better", tmp_path / "gpt2-suite", {"vps": Knows(range(30))})
+    made_up_suite("worse", tmp_path / "small-suite", {"vps": Knows(range(13), failing=[39])})
+    controls = {"vps": Knows(range(30)), "random": Knows(range(24)), "reversed": Knows(range(8))}
+    made_up_suite("better", tmp_path / "gpt2-other-controls", controls, ["harness:piqa"])
+    made_up_suite("unfinished", tmp_path / "medium-suite", {"vps": Knows(range(30))})
+    (tmp_path / "medium-suite" / "summary.json").unlink()
+    plan, page = plan_in(tmp_path), tmp_path / "results.md"
+    write_report(finished(plan), page, plan)
+
+    text, gain = page.read_text(encoding="utf-8"), 10 * np.mean([100 / size for size in (40, 60, 80, 100)])
+    assert re.search(
+        rf"\| better \| 32.1 → 48.1 \| \+{gain:.1f} .*\| \*\*\+25.0\*\* \| \*\*\+16.7\*\* \|", text
+    )
+    assert re.search(r"\| worse \(4 items failed\) .*\| -17.9 \| -11.9 \| -8.9 \| -7.1 \|", text)
+    assert "| SmolLM2-360M | not yet run |" in text and "unfinished" not in text
+    assert "| better | PIQA: VPS against random | 40 | 60.0 → 75.0 | 6 / 0 | +15.0 [" in text
+    runs = kept(page)
+    wanted = [12 * binomtest(10, 10).pvalue] * 4 + [8 * binomtest(7, 7).pvalue] * 4
+    assert corrected(questions.tasks(runs, plan)) == pytest.approx(wanted)
+    better, worse, _ = questions.means(runs, plan)
+    assert [better.corrected_p, worse.corrected_p] == pytest.approx(
+        [3 * better.test["p"], 2 * worse.test["p"]], abs=0
+    )
+
+    (axes,) = plots(runs, plan)["effects"].axes
+    labels = [label.get_text() for label in axes.get_yticklabels()]
+    points = {labels[line.get_ydata()[0]]: line for line in axes.lines if line.get_marker() == "o"}
+    lines = {
+        labels[int(ends[0, 1])]: ends[:, 0] for drawn in axes.collections for ends in drawn.get_segments()
+    }
+    mean, loss = points["better: mean of four tasks"], points["worse: ARC-Easy"]
+    assert [*mean.get_xdata(), *loss.get_xdata()] == pytest.approx([gain, -700 / 39])
+    assert mean.get_markerfacecolor() != "white" == loss.get_markerfacecolor()
+    assert lines["worse: mean of four tasks"] == pytest.approx(100 * np.array(worse.test["interval"]))
+    assert sum("items failed" in note.get_text() for note in axes.texts) == 5
 
 
 def test_one_command_asks_any_model_the_three_questions_and_computes_no_arm_twice(
