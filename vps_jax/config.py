@@ -53,7 +53,8 @@ class VPSConfig:
         targets: shell-style patterns for the ends of the names of the layers to patch.
         layers: `(start, stop)`: patch only the blocks numbered from `start` to `stop - 1`.
         max_rank: the static rank. It grows to fit the rank, except one that `jit` or `scan` traces:
-            a higher one then stops the program with an error.
+            a higher one then stops the program with an error. If it bypasses the constructor and `replace`, as
+            through `jax.tree.map`, the output is NaN instead.
 
     Examples:
         >>> from vps_jax import VPSConfig

@@ -56,7 +56,8 @@ def compare(a: Result | str | Path, b: Result | str | Path) -> Result:
 
     Between two styles of prompt, only which answers are right is compared. A metric function's values are tested
     only if the same function judged both runs, and a corpus metric only if its reducer is one of the harness's. The
-    verdict names any other as not compared.
+    verdict names any other as not compared. Such a reducer needs the extra `harness`, and is called 3,000 times,
+    which takes many minutes for a large translation task.
 
     Args:
         a: A result, the folder of a run or a suite, or a file or folder that the harness wrote with `--log_samples`.

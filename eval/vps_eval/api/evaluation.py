@@ -35,7 +35,7 @@ def evaluate(arguments: EvaluateArguments) -> Result:
             or `generate`.
         arms: The arms by name. Each is a config, a changed model or its `patch`, an adapter's folder, another
             checkpoint, or an object with `score` or `generate`. Without them there is one arm, `vps`, which has
-            `config`.
+            `config`. Each is tested against the baseline, and against the arms after it.
         arm: Functions from the model to further arms, by name, or texts such as `mine=file.py:function` and,
             for an adapter's folder or hub id, `mine=./my-lora`. The arm `vps` then runs only if there is a `config`
             or `set`.
