@@ -90,15 +90,16 @@ class ParameterChange(Change):
 
     def apply(self, params: Params) -> Params:
         """Returns the parameters with the new weights, and with each step after those that its module has."""
-        params, steps = dict(params), self.steps
+        params = dict(params)
         for path, weight in self.weights.items():
             sharding = getattr(params[path], "sharding", None)
             params[path] = jax.device_put(weight, sharding) if isinstance(sharding, NamedSharding) else weight
-        if any(isinstance(step, Scale) for step in steps.values()):
-            # Every layer gets a scale, so that all the blocks share one compilation.
-            layers = [path.removesuffix("/kernel") for path in params if path.endswith("/kernel")]
-            steps = {**dict.fromkeys(layers, Scale(1.0)), **steps}
-        for name, step in steps.items():
+        # A block with a scale gets one on every layer, so that all such blocks share one compilation. The others
+        # stay as they are, so that they share their work with the baseline's.
+        scaled_blocks = {name.split("/")[0] for name, step in self.steps.items() if isinstance(step, Scale)}
+        layers = [path.removesuffix("/kernel") for path in params if path.endswith("/kernel")]
+        ones = {layer: Scale(1.0) for layer in layers if layer.split("/")[0] in scaled_blocks}
+        for name, step in {**ones, **self.steps}.items():
             path = f"{name}/{OUTPUT_STEPS}"
             params[path] = params.get(path, StepChain()).then(step)
         return params
