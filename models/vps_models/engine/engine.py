@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -38,6 +39,7 @@ from vps_models.scoring.request_cache import RequestCache
 from vps_models.scoring.requests import Request, check_request, make_request, passage_request
 from vps_models.scoring.scorer import Scorer
 
+_Tokens = TypeVar("_Tokens")
 _MOST_THOUGHTS, _FEWEST_THOUGHTS = 4096, 512  # tokens
 
 
@@ -133,7 +135,8 @@ class Engine(TokenModel):
         chat = any(is_conversation(problem.prompt) for problem in problems)
         thinking, jobs = self.thinking(chat, how.think), []
         for problem in problems:
-            ids = self.model.tokenizer.encode_prompt(problem.prompt, thinking.switch)
+            encode = partial(self.model.tokenizer.encode_prompt, problem.prompt, thinking.switch)
+            ids = self._cached(("prompt", problem.prompt, thinking.switch), encode)
             check_prompt(self.model.architecture, problem.name, ids, how.limit)
             jobs.append(Job(ids, how.limit, problem.seed, 0))
         passages = [self.solution_passage(problem) for problem in problems if problem.solution is not None]
@@ -267,8 +270,8 @@ class Engine(TokenModel):
 
         return self._cached(passage, checked_request)
 
-    def _cached(self, source: Any, make: Callable[[], Request]) -> Request:
-        return self.cache.request(self.model.checkpoint, source, make) if self.cache else make()
+    def _cached(self, source: Any, make: Callable[[], _Tokens]) -> _Tokens:
+        return self.cache.tokenise(self.model.checkpoint, source, make) if self.cache else make()
 
     def _answer_prompt(self, prompt: Prompt) -> list[int]:
         """Returns the ids of a prompt after which the model expects an answer, and not thoughts."""

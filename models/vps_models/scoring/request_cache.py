@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from vps_models.checkpoint import Checkpoint
 from vps_models.decoder.placement import Placement
@@ -11,32 +11,30 @@ from vps_models.scoring.batch_shapes import BatchShape
 from vps_models.scoring.packing import PackedBatch, pack
 from vps_models.scoring.requests import Request
 
+_Tokens = TypeVar("_Tokens")
+_UNPICKLABLE = pickle.PicklingError, TypeError, AttributeError
 _MOST_PACKED = 2**19  # tokens, each of which takes up to about 60 bytes
 
 
 class RequestCache:
-    """Remembers requests and batches by all that they are made from."""
+    """Remembers requests, prompts and batches by all that they are made from."""
 
     def __init__(self) -> None:
-        self._requests: dict[tuple[int, bytes], Request] = {}
+        self._tokens: dict[tuple[int, bytes], Any] = {}
         self._checkpoints: dict[int, Checkpoint] = {}  # they are held so that no other can take their ids
         self._batches: dict[tuple[Placement, bytes], PackedBatch] = {}
         self._packed_tokens = 0
 
-    def request(self, checkpoint: Checkpoint, source: Any, make: Callable[[], Request]) -> Request:
+    def tokenise(self, checkpoint: Checkpoint, source: Any, make: Callable[[], _Tokens]) -> _Tokens:
         """Returns `make()`, which may depend only on the checkpoint and on the texts or tokens in `source`."""
         self._checkpoints[id(checkpoint)] = checkpoint
         try:
             key = id(checkpoint), _content_hash(source)
-        except (
-            pickle.PicklingError,
-            TypeError,
-            AttributeError,
-        ):  # `make` says what is wrong with it, if anything
+        except _UNPICKLABLE:  # `make` says what is wrong with it, if anything
             return make()
-        if key not in self._requests:
-            self._requests[key] = make()
-        return self._requests[key]
+        if key not in self._tokens:
+            self._tokens[key] = make()
+        return self._tokens[key]
 
     def pack(
         self,
