@@ -85,7 +85,7 @@ def shared_turns(plans: Sequence[Plan], most: int | None = None) -> list[SharedT
 
     Args:
         plans: any plans. Only those with a `scoring_plan` can share.
-        most: the most plans in a turn.
+        most: the most plans in a turn. It can only lower the usual limit.
 
     Returns:
         Turns that hold each plan once, in the order of their earliest plans.
@@ -93,7 +93,8 @@ def shared_turns(plans: Sequence[Plan], most: int | None = None) -> list[SharedT
     families: dict[Hashable, list[int]] = {}
     for i, plan in enumerate(plans):
         families.setdefault(_family(_scoring(plan).model) if plan.scoring_plan else i, []).append(i)
-    turns = [turn for family in families.values() for turn in _turns_of(plans, family, most or _MOST_MEMBERS)]
+    most = min(most or _MOST_MEMBERS, _MOST_MEMBERS)
+    turns = [turn for family in families.values() for turn in _turns_of(plans, family, most)]
     return sorted(turns, key=lambda turn: min(turn.members))
 
 
@@ -114,7 +115,8 @@ def _turns_of(plans: Sequence[Plan], family: Sequence[int], most: int) -> Iterat
     for place in depth_first(paths):
         by_first_block.setdefault(paths[place][_FIRST_BLOCK], []).append(place)
     for alike in by_first_block.values():
-        for places in in_parts(alike, math.ceil(len(alike) / math.ceil(len(alike) / most))):
+        turn_count = math.ceil(len(alike) / most)
+        for places in in_parts(alike, math.ceil(len(alike) / turn_count)):
             members = [family[place] for place in places]
             its_plans = [plans[i] for i in members]
             if len(members) == 1:
