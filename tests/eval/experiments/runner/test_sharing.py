@@ -1,7 +1,9 @@
 """Arms that begin alike share their first blocks, and each still gets the records of its own run."""
 
 import gc
+import operator
 from collections import Counter
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +18,19 @@ from cli_cases import WORDS, copied, mark, records, write_arc, write_lines
 from model_cases import in_forms_of
 from tiny_adapters import write_adapter
 from tiny_checkpoints import VOCAB_SIZE, write_checkpoint
-from vps_eval.api.result import run_of
+from vps_eval.api.result import Result, run_of
 from vps_eval.data import load_questions
 from vps_eval.experiments.runner import runner
 from vps_eval.experiments.runner.store import RecordStore
+from vps_eval.tasks.arc import ARC
 from vps_jax import VPSConfig
 from vps_models import load_model
 from vps_models.changes import adapters
 from vps_models.checkpoint import Tokenizer
-from vps_models.engine import Engine
+from vps_models.engine import Engine, RequestCache, sharing
 from vps_models.engine.sharing import SharedTurn
+from vps_models.interface import Choice, Decoding, Problem
+from vps_models.model import engine_of
 from vps_models.runtime import passes
 from vps_models.scoring import request_cache
 
@@ -203,6 +208,7 @@ def test_a_scan_runs_each_common_block_once_and_tokenises_and_packs_once(deep, a
         (lambda model, home: [steer(steer(model, "embed_tokens"), 3, s) for s in (1, 2)], False, 4),
         (lambda model, home: [adapt(model, home, 3, seed) for seed in (0, 1)], True, 6 * 1),
         (lambda model, home: [model.patch(LIGHT.replace(layers=(2, 4)))], True, 3 * 2),
+        (lambda model, home: [model.scaled({"layers_2/mlp/down_proj": 0.5})], True, 3 * 2),
     ],
 )
 def test_an_arm_runs_only_the_blocks_that_are_its_own(deep, home, arc, calls, make, controls, blocks):
@@ -226,6 +232,73 @@ def test_the_points_of_a_sweep_share(deep, arc, home, calls, varied):
     shared = by_key(run())
     assert calls["blocks"] == BATCHES * (BLOCKS + 3) + BATCHES * (BLOCKS + 1)
     assert shared == each_alone(run)
+
+
+def test_the_arms_of_an_ablation_share(deep, arc, calls):
+    def run():
+        settings = {"targets": ["up_proj"], "layers": [3, 4]}
+        return vps_eval.ablate("arc", deep, {"gain": [2, 3]}, set=settings, **arc)
+
+    shared = by_key(run())
+    assert calls == {"blocks": BATCHES * (BLOCKS + 3), "tokenised": 12, "packed": BATCHES}
+    assert shared == each_alone(run)
+
+
+def test_arms_share_on_each_task_of_a_suite(deep, arc, home, calls):
+    arms = {f"at {i}": steer(deep, i) for i in (1, 2)}
+    data = {"first": arc["data"], "second": write_arc(home / "held-out.jsonl", 4 * BATCHES, seed=1)}
+    tasks = [type(name, (ARC,), {"name": name}) for name in data]
+    suite = vps_eval.evaluate(tasks, deep, arms, data=data, batch_size=4)
+    assert calls["blocks"] == 2 * BATCHES * (BLOCKS + 2 + 1)
+    for name, file in data.items():
+        run = partial(vps_eval.evaluate, "arc", deep, arms, data=file, batch_size=4)
+        assert by_key(Result(suite.runs[name])) == each_alone(run)
+
+
+@pytest.mark.parametrize("points", [None, 100])
+def test_many_arms_take_several_turns(deep, arc, calls, monkeypatch, points):
+    def run():
+        grid = {"site": [3], "strength": [1, 2, 3]}
+        return vps_eval.sweep("arc", deep, grid, change=steer, points=points, report_data=held_out, **arc)
+
+    held_out = write_arc(arc["data"].with_name("held-out.jsonl"), 4 * BATCHES, seed=1)
+    monkeypatch.setattr(sharing, "_MOST_MEMBERS", 2)
+    shared = by_key(run())
+    assert calls["blocks"] == (2 + 1) * BATCHES * BLOCKS  # two turns choose, and one tests the best
+    assert shared == each_alone(run)
+
+
+def test_hooks_that_differ_only_in_what_they_captured_are_told_apart(deep, arc):
+    vector, ramp, arms = np.zeros(64, np.float32), np.linspace(0, 4, 64, dtype=np.float32), {}
+    for i, zero in enumerate([0.0, -0.0]):
+        vector[i] = 3
+        hooks = {
+            "mutated": lambda x, y: y + vector,
+            "literal": lambda x, y, zero=zero: y + jnp.copysign(ramp, zero),
+            "bound": Partial(lambda zero, x, y: y + jnp.copysign(2 * ramp, zero), zero),
+            "key": Partial(lambda key, x, y: y + jax.random.normal(key, y.shape), jax.random.key(i)),
+        }
+        arms |= {f"{name} {i}": deep.hooked({"layers_2": hook}) for name, hook in hooks.items()}
+        arms[f"control {i}"] = steer(deep, 2).control("random", deep, seed=i)
+    found = by_key(vps_eval.evaluate("arc", deep, arms, **arc))
+    assert len({tuple(found[name, "s0q0"]["logprobs"]) for name in arms}) == len(arms)
+
+
+def test_a_cache_gives_each_tokenizer_and_template_its_own_tokens(tiny, tmp_path):
+    def tokens(model, think=None, cache=None):
+        engine, chat = engine_of(model).with_cache(cache), [{"role": "user", "content": "the best"}]
+        (request,) = engine.score([Choice("a", chat, [" heat"], 0, np.argmax)], None).requests
+        (job,) = engine.generate([Problem("a", chat, 0)], Decoding(4, think=think), None).jobs
+        return request.prompt, job.prompt
+
+    folder = write_checkpoint(tmp_path / "other")
+    (folder / "chat_template.jinja").write_text("{{ messages[0].content }}{{ ' step' if enable_thinking }}")
+    other, cache = load_model(folder), RequestCache()
+    cases = [(tiny, None), (other, None), (other, True)]
+    cached = [tokens(*case, cache) for case in cases]
+    assert cached == [tokens(*case) for case in cases] and len({str(each) for each in cached}) == 3
+    # The plans of all of a sweep's points are held at once, so they must not each have a copy of the prompts.
+    assert all(map(operator.is_, tokens(steer(tiny, 1), None, cache), cached[0]))
 
 
 @pytest.mark.parametrize(("platform", "runs"), [("cpu", 1 + 3 + 2), ("tpu", 1 + 1 + 2)])
