@@ -74,8 +74,9 @@ class SharedPasses:
         arrays, structure = jax.tree.flatten(inputs)
         key = structure, keep_kv, digest_of("", [np.asarray(prefix_ids), *arrays])
         path, forks = self._paths[member], self._forks[member]
-        states = self._states.pop(key, {})
+        states = self._states.get(key, {})
         start = next((states[node] for node in reversed(path) if node in states), None)
+        # Only the states from which a later member will go on are kept, and the rest are freed before this pass.
         states = self._states[key] = {node: state for node, state in states.items() if node in forks}
         for state in run_stages(self.network(member), inputs, prefix, start, keep_kv):
             if path[state.stages - 1] in forks and self._kept_bytes() + _bytes_of([state]) <= self._room:

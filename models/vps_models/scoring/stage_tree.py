@@ -56,7 +56,8 @@ class StageTree:
         if (key := self._known_key(leaf)) is not None:
             return key
         is_read = compare_large or np.size(leaf) <= _MOST_HASHED
-        key = (is_read and digest_of(repr(jax.typeof(leaf)), [leaf])) or object()
+        digest = digest_of(repr(jax.typeof(leaf)), [leaf]) if is_read else None
+        key = digest or object()  # without a digest, an array equals only itself
         if isinstance(leaf, jax.Array):
             self._array_keys[id(leaf)] = weakref.ref(leaf), key
         return key

@@ -78,7 +78,7 @@ def open_run(
         from_first_host = hosts.gather([resumed, *reusable])[0]
         resumed, *reusable = (StoredRecords(*run) for run in from_first_host)
         store = RecordStore(folder, identity, info, resumed.records, resumed.info)
-        # A sweep computes its arms together under `vmap` but rechecks them singly, so the rounding may differ.
+        # A sweep may compute its arms together under `vmap` but rechecks them singly, so the rounding may differ.
         arithmetic = None if experiment.command == "sweep" else info["arithmetic"][0]
         with activity("working"):
             yield Runner(answering, store, Recheck(answering, store, resumed, reusable, arithmetic))
