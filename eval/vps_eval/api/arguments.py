@@ -265,6 +265,7 @@ class DemoArguments(SettingsArguments):
         Flag("A hub id, a model's folder or a GGUF file. By default openai-community/gpt2.", MODEL),
     ] = None
     prompt: Annotated[str, Flag("The text whose next token is shown.", PROMPT)] = "The sky is blue because"
+    replies: Annotated[bool, "Whether each arm also replies to the prompt, in up to 48 tokens."] = True
     dtype: Dtype = None
     out: Annotated[str | Path | None, Flag("Keep the run in this folder.", metavar="PATH")] = None
 

@@ -21,9 +21,11 @@ from vps_eval.runs.legacy.resuming import demo_model
 from vps_eval.runs.run_format import Json, read_header
 from vps_jax import VPSError
 from vps_models.engine import Engine
+from vps_models.interface import Decoding, Problem, Prompt
 
 _GPT2 = "openai-community/gpt2"
 _TOKENS_SHOWN = 5  # of each arm
+_REPLY_TOKENS = 48
 
 
 class DemoResult(Result):
@@ -43,11 +45,11 @@ def demo(arguments: DemoArguments) -> Result:
     Returns:
         The run on the questions, which prints as `vps demo` does. Its `summary` also has the `prompt`; its likeliest
         `next_tokens`, each with its `text` and its `probability` in each arm; the `blocks`, each with the mean over
-        its patched layers of `inspect`'s `relative_size`; and in `generation` each arm's reply of one token.
+        its patched layers of `inspect`'s `relative_size`; and in `generation` the prompt and each arm's reply.
 
     Examples:
         >>> import vps_eval
-        >>> result = vps_eval.demo(model="openai-community/gpt2", prompt="Water freezes at")
+        >>> result = vps_eval.demo(model="openai-community/gpt2", prompt="Water freezes at", replies=False)
         >>> list(result.summary["next_tokens"][0]["probability"])
         ['baseline', 'vps']
     """
@@ -65,6 +67,8 @@ def demo(arguments: DemoArguments) -> Result:
     engines = {each.name: cast(Engine, each.model()) for each in (experiment.baseline, arm)}
     with activity("reading the prompt"):
         on_prompt = _on_prompt(engines, arguments.prompt)
+    if arguments.replies:
+        on_prompt["generation"] = _replies(engines, arguments.prompt)
     run = run_evaluation(experiment, "model-written, model-labelled questions", [arm], [arm], None)
     assert run.summary is not None
     return DemoResult(dataclasses.replace(run, summary=run.summary | on_prompt), experiment.storage.folder)
@@ -76,8 +80,8 @@ def _on_prompt(engines: Mapping[str, Engine], prompt: str) -> Json:
     tokenizer = baseline.model.tokenizer
     ids = tokenizer.encode_prompt(prompt)
     probabilities = {name: engine.next_token_probabilities(ids) for name, engine in engines.items()}
-    ranked = {name: np.argsort(-row, kind="stable")[:_TOKENS_SHOWN] for name, row in probabilities.items()}
-    shown = dict.fromkeys(int(token) for tokens in ranked.values() for token in tokens)
+    ranked = [np.argsort(-row, kind="stable")[:_TOKENS_SHOWN] for row in probabilities.values()]
+    shown = dict.fromkeys(int(token) for tokens in ranked for token in tokens)
     texts = {token: tokenizer.token_text(token, ids) for token in shown}
     return {
         "prompt": prompt,
@@ -86,8 +90,18 @@ def _on_prompt(engines: Mapping[str, Engine], prompt: str) -> Json:
             for token, text in texts.items()
         ],
         "blocks": _by_block(changed.inspect(ids)) if changed.config else {},
-        "generation": {"prompt": prompt} | {name: texts[tokens[0]] for name, tokens in ranked.items()},
     }
+
+
+def _replies(engines: Mapping[str, Engine], text: str) -> dict[str, str]:
+    """Returns the prompt, and each arm's reply by its name. A model with a chat template gets a user's turn."""
+    texts = {"prompt": text}
+    for name, engine in engines.items():
+        prompt: Prompt = [{"role": "user", "content": text}] if engine.has_chat_template else text
+        with activity("replying"):
+            plan = engine.generate([Problem("the prompt", prompt, 0)], Decoding(_REPLY_TOKENS), None)
+            texts[name] = plan.first_answer().value.text
+    return texts
 
 
 def _by_block(layers: Mapping[str, Mapping[str, float]]) -> dict[str, float]:

@@ -34,8 +34,8 @@ def sweep(arguments: SweepArguments) -> Result:
             accuracies picks one point for all, and `data` and `report_data` are dicts by task.
         model: A `LanguageModel`, or anything that `load_model` takes.
         grid: Each setting's values, such as `{"gamma": [0.3, 0.7]}`, or a preset or TOML file of them.
-        change: A function `change(model, **point)` that returns a changed model or its `patch`. Without it the
-            grid's keys are VPS's settings.
+        change: A function `change(model, **point)` that returns a changed model or its `patch`. It gets the
+            grid's values as they are, so they may be arrays or slices. Without it the keys are VPS's settings.
         config: The settings that each point starts from, as in `evaluate`.
         set: Settings to change in `config`, such as `{"tau": 0.4}`.
 

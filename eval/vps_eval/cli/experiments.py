@@ -17,6 +17,7 @@ from vps_eval.api.arguments import (
 from vps_eval.cli.flags import REQUIRED, AsJson, Verbose, flags_from
 from vps_eval.cli.startup import prepare_process
 from vps_eval.cli.task_names import DataOfTasks, TaskName, TaskNames, task_and_data
+from vps_eval.reporting.demo import replies_text
 from vps_eval.reporting.terminal import print_summary
 
 NEXT_STEPS = (
@@ -74,17 +75,21 @@ def calibrate(
 
 @flags_from(DemoArguments)
 def demo(as_json: AsJson = False, verbose: Verbose = False, **flags: Any) -> None:
-    """See what VPS does to GPT-2, on one prompt and 24 questions."""
+    """See what VPS does to GPT-2, on one prompt and 24 questions.
+
+    --verbose and --json also give the whole replies to the prompt, which take longer.
+    """
     prepare_process()
-    result = vps_eval.demo(**flags)
+    result = vps_eval.demo(**flags, replies=as_json or verbose)
     if as_json:
         print(json.dumps(result.summary))
         return
+    text = repr(result)
     if verbose:
         print_summary(result.summary, verbose=True)
-        print()
+        text = f"\n{text}\n\n{replies_text(result.summary)}"
     encoding = sys.stdout.encoding or "utf-8"
-    print(repr(result).encode(encoding, "backslashreplace").decode(encoding))
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
     program = shlex.quote(os.environ.get("VPS_COMMAND", "vps"))  # scripts/vps gives its own path
     print("\nTry next:", *(f"  {program} {step}" for step in NEXT_STEPS), sep="\n")
 

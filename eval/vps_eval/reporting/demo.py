@@ -24,6 +24,12 @@ def demo_text(summary: Summary) -> str:
     return printable("\n\n".join(filter(None, ("\n".join(part) for part in parts))))
 
 
+def replies_text(summary: Summary) -> str:
+    """Returns each arm's reply to the demo's prompt, which `vps demo --verbose` prints."""
+    replies = {arm: text for arm, text in summary["generation"].items() if arm != "prompt"}
+    return "\n\n".join(f"The reply {_label(summary, arm)}:\n  {text!r}" for arm, text in replies.items())
+
+
 def _treatment(summary: Summary) -> tuple[str, Mapping[str, Any]]:
     return next((name, arm) for name, arm in summary["arms"].items() if arm["role"] == "treatment")
 
@@ -48,7 +54,7 @@ def _next_tokens(summary: Summary) -> Iterator[str]:
 
 def _blocks(sizes: Mapping[str, float]) -> Iterator[str]:
     if sizes:
-        yield "What VPS adds to a layer's output, in percent of its length, averaged by block:"
+        yield "The size of VPS's change, in percent of a layer's output, averaged by block:"
     cells = [(name.removeprefix("layers_"), f"{100 * size:.1f}") for name, size in sizes.items()]
     for start in range(0, len(cells), _BLOCKS_IN_A_ROW):
         numbers, percentages = zip(*cells[start : start + _BLOCKS_IN_A_ROW], strict=True)
@@ -67,8 +73,8 @@ def _paired_test(summary: Summary) -> Iterator[str]:
     if summary["outcome"] in ("no_effect", "hurts"):
         finding = "a measurable loss" if summary["outcome"] == "hurts" else "no measurable change"
         yield from _wrapped(
-            f"Of {comparison['n']} model-written, model-labelled questions, too few to show a small effect, "
-            f"{_subject(summary)} turns {test['up']} right and {test['down']} wrong, which is {finding}:"
+            f"On {comparison['n']} model-written, model-labelled questions, too few to show a small effect, "
+            f"{_subject(summary)} corrects {test['up']} and spoils {test['down']}, which is {finding}:"
         )
     else:
         yield from _wrapped(summary["verdict"])

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import vps_eval
-from vps_eval.reporting.demo import demo_text
+from vps_eval.reporting.demo import demo_text, replies_text
 from vps_jax import VPSConfig, VPSError
-from vps_models import score
+from vps_models import generate, score
 
 pytestmark = pytest.mark.slow
 
@@ -27,8 +27,18 @@ def test_the_next_tokens_are_each_arms_likeliest_as_scoring_finds_them(tiny, sho
         scored = np.exp(score(tiny, [(ids, [[token] for token in vocabulary])], vps)[0])
         found = sorted((token["probability"][arm] for token in tokens), reverse=True)
         assert found[:5] == pytest.approx(np.sort(scored)[::-1][:5], rel=1e-3)
-        assert shown.summary["generation"][arm] == tiny.tokenizer.token_text(int(scored.argmax()), ids)
     assert tokens[0]["probability"]["vps"] != pytest.approx(tokens[0]["probability"]["baseline"], rel=1e-2)
+
+
+def test_the_replies_are_whole_as_generate_writes_them(tiny, shown):
+    wanted = {"prompt": PROMPT}
+    for arm, vps in {"baseline": None, "vps": tiny.patch(CONFIG)}.items():
+        (reply,) = generate(tiny, [PROMPT], vps, max_new_tokens=48)
+        assert len(reply.token_ids) > 1
+        wanted[arm] = reply.text
+    assert shown.summary["generation"] == wanted and wanted["baseline"] != wanted["vps"]
+    summary = shown.summary | {"generation": {"prompt": "", "baseline": "a\x1b[2J", "vps": "b"}}
+    assert replies_text(summary) == "The reply without VPS:\n  'a\\x1b[2J'\n\nThe reply with VPS:\n  'b'"
 
 
 def test_a_blocks_change_is_the_mean_of_its_layers(tiny, shown):
@@ -45,13 +55,13 @@ def test_the_two_rows_and_the_sentence_count_the_records(shown):
         right[record["arm"]] |= {record["id"]} if record["correct"] else set()
     before, after = right.values()
     text = " ".join(repr(shown).split())
-    assert f"turns {len(after - before)} right and {len(before - after)} wrong" in text
+    assert f"corrects {len(after - before)} and spoils {len(before - after)}" in text
     assert f"without VPS {len(before)} of 24 with VPS {len(after)} of 24" in text
 
 
 def test_a_gain_is_left_to_the_verdict_with_its_checks(shown):
     summary = shown.summary | {"outcome": "unattributed", "verdict": "Not credited."}
-    assert "Not credited." in demo_text(summary) and "turns" not in demo_text(summary)
+    assert "Not credited." in demo_text(summary) and "corrects" not in demo_text(summary)
 
 
 def test_an_arm_that_also_has_scales_does_not_pass_for_vps(shown):
@@ -69,9 +79,9 @@ def test_control_characters_are_spelt_out(shown):
 
 
 def test_without_strength_nothing_moves(tiny):
-    result = vps_eval.demo(model=tiny, prompt=PROMPT, set={"gain": 0})
+    result = vps_eval.demo(model=tiny, prompt=PROMPT, set={"gain": 0}, replies=False)
     assert all(len(set(token["probability"].values())) == 1 for token in result.summary["next_tokens"])
-    assert result.summary["blocks"] == {} and "turns 0 right and 0 wrong" in " ".join(repr(result).split())
+    assert result.summary["blocks"] == {} and "corrects 0 and spoils 0" in " ".join(repr(result).split())
 
 
 def test_an_empty_prompt_is_refused_before_any_model_is_opened():

@@ -98,6 +98,7 @@ def test_the_demo_fits_a_screen_and_ends_with_what_to_try(vps, tiny, monkeypatch
     assert sum(-(-len(line) // 80) or 1 for line in lines) <= 30
     assert lines[-len(NEXT_STEPS) :] == [f"  scripts/vps {step}" for step in NEXT_STEPS]
     assert lines[2] == "The likeliest tokens after 'The sky is blue because':"
+    assert "The reply with VPS:" in succeeded(vps("demo", "--set", "targets=up_proj", "--verbose"))
 
 
 def interrupt(*_, **__):
