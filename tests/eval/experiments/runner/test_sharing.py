@@ -32,7 +32,7 @@ from vps_models.engine.sharing import SharedTurn
 from vps_models.interface import Choice, Decoding, Problem
 from vps_models.model import engine_of
 from vps_models.runtime import passes
-from vps_models.scoring import request_cache
+from vps_models.scoring import request_cache, stage_tree
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -282,6 +282,27 @@ def test_hooks_that_differ_only_in_what_they_captured_are_told_apart(deep, arc):
         arms[f"control {i}"] = steer(deep, 2).control("random", deep, seed=i)
     found = by_key(vps_eval.evaluate("arc", deep, arms, **arc))
     assert len({tuple(found[name, "s0q0"]["logprobs"]) for name in arms}) == len(arms)
+
+
+def test_merged_weights_too_large_to_compare_keep_adapters_apart(deep, home, arc, calls, monkeypatch):
+    def run():
+        arms = {f"adapter {seed}": adapt(deep, home, 3, seed) for seed in range(3)}
+        return vps_eval.evaluate("arc", deep, arms, **arc)
+
+    monkeypatch.setattr(stage_tree, "_MOST_HASHED", 0)  # as for every kernel of a real model
+    shared = by_key(run())
+    assert calls["blocks"] == BATCHES * (BLOCKS + 3)
+    assert shared == each_alone(run)
+
+
+def test_without_room_for_a_state_each_arm_runs_every_block(deep, arc, calls, monkeypatch):
+    def run():
+        return by_key(vps_eval.evaluate("arc", deep, {"late": steer(deep, 2)}, **arc))
+
+    shared = run()
+    calls.clear()
+    monkeypatch.setattr(sharing, "_window_and_room", lambda plans, prefix: (1, 0))
+    assert run() == shared and calls["blocks"] == 2 * BATCHES * BLOCKS
 
 
 def test_a_cache_gives_each_tokenizer_and_template_its_own_tokens(tiny, tmp_path):
