@@ -328,6 +328,13 @@ def test_the_pipelines_baseline_is_set_against_chance(chance, words):
     assert f"41.1% [38.3, 44.0] {words} above" in questions.pipeline_baseline({"medium-gold": run}, PLAN)
 
 
+def test_the_pipelines_tables_are_of_all_its_items_and_of_the_hardest():
+    made = tables.tables({"medium-gold": kept(PAGE)["t5-challenge"]}, PLAN)
+    assert "| label-free refinement |  | not yet run |" in made["pipeline"]
+    assert "oracle | 1172 | 41.1 → 40.1 | 26 / 38 | -1.0 [-2.4, +0.3] | 0.337 | 0.169 |" in made["pipeline"]
+    assert "oracle | 390 | 32.3 → 30.0 | 24 / 33 | -2.3 [-6.2, +1.5] |" in made["pipeline_hardest"]
+
+
 def test_a_model_without_a_chat_template_gets_the_pipeline_on_plain_prompts(tmp_path, monkeypatch):
     started, checkpoint = [], SimpleNamespace(tokenizer=SimpleNamespace(has_chat_template=False))
     monkeypatch.setattr(command, "open_checkpoint", lambda model: checkpoint)
