@@ -12,9 +12,8 @@ from vps_eval.statistics.kinds import Metric
 from vps_eval.statistics.kinds.weighted_share import ItemOrigin, WeightedShare
 from vps_eval.statistics.metrics import ACC_FITTED, metrics_of
 
-# The keys of an arm's summary that are copied from the first task, and those that are added up over the tasks.
+# The keys of an arm's summary that are copied from the first task.
 _COPIED_KEYS = ("role", "uses_vps", "changes", "control_of", "fitted", "rounds_coarsely")
-_SUMMED_KEYS = ("n", "errors", "missing")
 
 
 def accuracy_of(summary: Summary, name: str | None = None) -> Metric | None:
@@ -139,8 +138,11 @@ def _arm(tasks: Sequence[PooledTask], name: str, metric: Metric) -> Json:
     }
     if arm["same_as"]:
         return arm
-    counts = {key: sum(t.summary["arms"][t.ran_as(name)][key] for t in tasks) for key in _SUMMED_KEYS}
-    scored = [record for task in tasks for record in task.outcomes(name).values() if "error" not in record]
+    # A task's own counts follow its deciding metric, which may be NaN on other items than its accuracy is.
+    outcomes = [record for task in tasks for record in task.outcomes(name).values()]
+    scored = [record for record in outcomes if "error" not in record]
+    missing = sum(task.summary["arms"][task.ran_as(name)]["missing"] for task in tasks)
+    counts = {"n": len(scored), "errors": len(outcomes) - len(scored), "missing": missing}
     if ties := sum(record["tied"] for record in scored):
         counts["ties"] = ties
     return arm | counts | {"primary_metric": metric.name} | metric.figures(scored)

@@ -8,6 +8,9 @@ import pytest
 
 pytest.importorskip("lm_eval")
 
+from datasets import Dataset
+from lm_eval.api.task import ConfigurableTask
+
 import vps_eval
 from cli_cases import succeeded
 from harness_cases import ROWS, config, write_task
@@ -227,6 +230,47 @@ def test_a_nan_never_changes_which_metric_decides(tmp_path):
     chosen = run(task, data=rows, metric="other", out=tmp_path / "run").summary
     assert chosen["outcome"] == "helps" and chosen["arms"]["arm"]["score"]["correct"] == 12
     assert any("score is not a finite number on 12" in warning for warning in chosen["warnings"])
+
+
+@pytest.mark.parametrize(("undefined", "counts"), [("credit", (18, 0, 18)), ("right", (15, 3, 15))])
+def test_a_suites_mean_counts_the_failures_of_the_accuracy_that_it_averages(tmp_path, undefined, counts):
+    code = f"""def grade(doc, replies):
+        return dict(credit=0.5, right=1) | (dict({undefined}=float("nan")) if doc["gold"] else dict())"""
+    task = graded_by(tmp_path, code)
+    metrics = [
+        {"metric": name, "aggregation": "mean", "higher_is_better": True} for name in ("credit", "right")
+    ]
+    write_task(tmp_path, "reply", filter_list=None, metric_list=metrics)
+    result = vps_eval.evaluate(
+        [task, "harness:piqa"], Prefers("good"), {}, data={task: ROWS, "harness:piqa": PIQA}
+    )
+    mean = result.summary["mean"]["arms"]["baseline"]
+    assert (mean["n"], mean["errors"], mean["acc"]["correct"]) == counts
+
+
+@pytest.mark.parametrize("shots", [0, 2])
+def test_templates_of_choices_give_the_harnesss_own_requests(tmp_path, shots):
+    changes = {
+        "doc_to_choice": "{{choices | map('upper') | list}}",
+        "fewshot_split": "test",
+        "fewshot_config": {"doc_to_choice": "{{[choices[0] ~ '!', text]}}"},
+        "metric_list": [{"metric": "acc"}],
+    }
+    splits = {"test": Dataset.from_list(ROWS)}
+    theirs = ConfigurableTask(
+        config=config("choices", num_fewshot=shots, custom_dataset=lambda: splits, **changes)
+    )
+    theirs.set_fewshot_seed(1234)
+    theirs.build_all_requests()
+    asked = set()
+
+    class Listens(Prefers):
+        def score(self, items):
+            asked.update((prompt, text) for prompt, texts in items for text in texts)
+            return super().score(items)
+
+    vps_eval.evaluate(write_task(tmp_path, "choices", **changes), Listens("heat"), {}, data=ROWS, shots=shots)
+    assert asked == {request.args for request in theirs.instances} and len(asked) == 12
 
 
 def test_what_a_grader_changes_in_a_document_reaches_no_other_arm(tmp_path):
