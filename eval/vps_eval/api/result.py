@@ -75,7 +75,10 @@ class Result:
 
     @property
     def config(self) -> "VPSConfig":
-        """The best point of a sweep, or the fitted config of a calibration. Any `scales` go with it."""
+        """The best point of a sweep, or the fitted config of a calibration, without its `scales`.
+
+        As an arm, or in a patch, it leaves out the items that chose it. A copy, such as `replace` makes, does not.
+        """
         return settings_of(self, None).config()
 
     @property

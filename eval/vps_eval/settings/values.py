@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import warnings
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -68,6 +69,9 @@ class RefinementSettings:
 
 _REFINEMENT_KEYS = [field.name for field in dataclasses.fields(RefinementSettings)]
 _VPS_KEYS = [field.name for field in dataclasses.fields(VPSConfig)]
+# The `seen_hashes` of each config that `Settings.config` has returned. It goes by id, since an equal config that a user
+# wrote has seen no item.
+_SEEN_BY_CONFIG: dict[int, frozenset[str]] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,9 +124,15 @@ class Settings:
         return {key: f for key in FUNCTION_KEYS if isinstance(f := getattr(self.vps, key), UserFunction)}
 
     def config(self) -> VPSConfig:
-        """Returns the `VPSConfig`, with the user's functions as they were given."""
+        """Returns the `VPSConfig`, with the user's functions as they were given.
+
+        If `load_settings` is given that very object, it knows again which items chose or fitted it.
+        """
         self.check_fitted_functions()
-        return self.vps.replace(**{key: wrapped.function for key, wrapped in self.functions().items()})
+        config = self.vps.replace(**{key: wrapped.function for key, wrapped in self.functions().items()})
+        _SEEN_BY_CONFIG[id(config)] = self.seen_hashes
+        weakref.finalize(config, _SEEN_BY_CONFIG.pop, id(config))
+        return config
 
     def check_fitted_functions(self) -> None:
         """Refuses gains that were fitted with a user's function unless it is named again, as a file imports nothing."""
@@ -247,7 +257,10 @@ def _from_config(config: VPSConfig) -> Settings:
     defaults = Settings().values()
     changed = {key for key, value in settings.values().items() if value != defaults[key]}
     # A VPSConfig has itself warned of gamma and rank, and has grown its own max_rank.
-    return dataclasses.replace(settings, chosen=frozenset(changed - {"gamma", "rank", "max_rank"}))
+    chosen = frozenset(changed - {"gamma", "rank", "max_rank"})
+    return dataclasses.replace(
+        settings, chosen=chosen, chosen_on=_SEEN_BY_CONFIG.get(id(config), frozenset())
+    )
 
 
 def _from_file(name: str) -> Settings:

@@ -94,13 +94,15 @@ def test_it_resumes_reports_and_loses_nothing_to_another_grid(tiny, swept, tmp_p
     assert vps_eval.compare(swept, again).summary["outcome"] == "no_difference"
 
 
-def test_the_patch_of_a_sweep_of_vps_remembers_too(tiny):
+def test_the_patch_and_the_config_of_a_sweep_of_vps_remember_too(tiny):
     data = {name: DATA[name] for name in ("small", "little")}
     config = VPSConfig(targets=("up_proj",))
     result = vps_eval.sweep(TASKS[1:], tiny, {"gamma": [0.2, 0.8]}, config=config, data=data, **HOW)
-    arms = {"result": result, "model": result.model, "own": tiny.patch(result.config)}
+    arms = {"result": result, "model": result.model, "config": result.config}
+    arms |= {"patch": tiny.patch(result.config), "own": config.replace(adaptive_gamma=False, **result.params)}
+    assert arms["own"] == result.config
     tested = vps_eval.evaluate(TASKS[1:], tiny, arms, data=data, **HOW).summary["mean"]["arms"]
-    assert [tested[name]["n"] for name in arms] == [8, 8, 16]
+    assert [tested[name]["n"] for name in arms] == [8, 8, 8, 8, 16]
 
 
 def test_a_metric_that_no_mean_can_hold_is_refused_before_a_model_is_opened():
