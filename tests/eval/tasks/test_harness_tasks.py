@@ -232,6 +232,18 @@ def test_a_nan_never_changes_which_metric_decides(tmp_path):
     assert any("score is not a finite number on 12" in warning for warning in chosen["warnings"])
 
 
+def test_nor_does_a_nan_in_a_metric_that_an_outside_model_could_not_know(tiny, tmp_path):
+    code = """def grade(doc, responses):
+        return dict(score=float("nan") if doc["gold"] else responses[0][1], other=1)"""
+    task = graded_by(tmp_path, code)
+    metrics = [
+        {"metric": name, "aggregation": "mean", "higher_is_better": True} for name in ("score", "other")
+    ]
+    write_task(tmp_path, "continuation", task="reply", metric_list=metrics)
+    summary = vps_eval.evaluate(task, tiny, {}, data=ROWS).summary
+    assert (summary["primary_metric"], summary["arms"]["baseline"]["errors"]) == ("score", 3)
+
+
 @pytest.mark.parametrize(("undefined", "counts"), [("credit", (18, 0, 18)), ("right", (15, 3, 15))])
 def test_a_suites_mean_counts_the_failures_of_the_accuracy_that_it_averages(tmp_path, undefined, counts):
     code = f"""def grade(doc, replies):

@@ -123,9 +123,9 @@ class HarnessTask(Task):
 
     def metrics_for(self, records: Sequence[Record]) -> Sequence[Metric]:
         """Returns the metrics that all these records have. A mean of values that are all 0 or 1 is a share."""
-        return (
-            metrics_of_task(self._first.built.task, records, self._need_greedy) if records else self.metrics
-        )
+        has_outside_model = any(asking.encoder is None for asking, _ in self._prepared.values())
+        need_greedy = self._need_greedy if has_outside_model else ()
+        return metrics_of_task(self._first.built.task, records, need_greedy) if records else self.metrics
 
     def identity(self) -> Json:
         """Returns the task's name, and what shapes its prompts, replies and grades."""
