@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from vps_eval.data import Question
 from vps_eval.statistics.between_runs import summarize_pairs
+from vps_eval.statistics.choosing import best_point
 from vps_eval.statistics.metrics import ACC, ACC_NORM, RAW_ACC
 from vps_eval.statistics.paired import mcnemar_p
 from vps_eval.statistics.summary import ArmInfo, summarize
@@ -54,6 +55,15 @@ def flipped_summary(flips, n=200):
 
 def against_baseline(summary, arm="vps"):
     return summary["arms"][arm]["versus"]["baseline"]
+
+
+@pytest.mark.parametrize(("failures", "winner"), [(4, "fragile"), (5, "sound")])
+def test_a_point_that_fails_on_many_items_of_any_task_loses_a_sweep(failures, winner):
+    questions, records, arms = flipped_run({ArmInfo("fragile"): (50, 0), ArmInfo("sound"): (10, 0)})
+    whole = summarize(questions, records, arms, [ACC])
+    for record in [record for record in records if record["arm"] == "fragile"][:failures]:
+        record["error"] = "non-finite logits"
+    assert best_point(whole, [whole, summarize(questions, records, arms, [ACC])]) == winner
 
 
 def test_the_papers_result_is_no_effect_and_says_what_remains_possible():
