@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import jax.numpy as jnp
 import pytest
 
 from cli_cases import refused, succeeded, write_arc, write_lines
@@ -11,7 +12,7 @@ from vps_models.changes import variant
 from vps_models.decoder import loading
 from vps_models.engine import plans
 from vps_models.generation.replies import Completion
-from vps_models.scoring import reading as scoring
+from vps_models.runtime import passes
 
 pytestmark = pytest.mark.slow
 
@@ -169,7 +170,7 @@ def test_running_out_of_memory_names_the_setting_and_the_run_goes_on(vps, tiny_f
         tmp_path / "r",
     ]
     with monkeypatch.context() as patch:
-        patch.setattr(scoring, "hidden_states", lambda *_: scoring.jnp.ones(2**47, bool).block_until_ready())
+        patch.setattr(passes, "embed", lambda *_: jnp.ones(2**47, bool).block_until_ready())
         status, _, err = vps(*command)
         assert status == 1 and err.splitlines()[-1].startswith("error: out of memory; lower --batch-size")
     succeeded(vps(*command, "--batch-size", 12))
