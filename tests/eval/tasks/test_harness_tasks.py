@@ -14,6 +14,7 @@ from lm_eval.api.task import ConfigurableTask
 import vps_eval
 from cli_cases import succeeded
 from harness_cases import ROWS, config, write_task
+from vps_eval.data import Question
 from vps_eval.tasks.group import TaskGroup
 from vps_eval.tasks.harness import catalog
 from vps_eval.tasks.harness.document_plan import DocumentPlan
@@ -98,6 +99,20 @@ def test_a_run_resumes_and_extends_and_notices_another_prompt(tmp_path, capsys):
     assert "reused 4 records" in capsys.readouterr().err
     with pytest.raises(VPSError, match="holds another run"):
         run("whole", write_task(tmp_path, "prompts", description="Think. "))
+
+
+@pytest.mark.parametrize("gen_prefix", [None, "It is"])
+@pytest.mark.filterwarnings("ignore:.*draws the shots")
+def test_a_document_is_the_same_question_with_shots_and_without(tmp_path, gen_prefix):
+    """Otherwise a test with shots would count the documents that chose a sweep's winner without them."""
+
+    def digests(shots):
+        task, out = write_task(tmp_path, "choices", gen_prefix=gen_prefix), tmp_path / str(shots)
+        vps_eval.evaluate(task, Prefers("heat"), {}, data=ROWS, shots=shots, out=out)
+        lines = (out / "questions.jsonl").read_text().splitlines()
+        return [Question(**json.loads(line)).digest for line in lines]
+
+    assert digests(2) == digests(0) and len(set(digests(0))) == len(ROWS)
 
 
 def test_shots_default_to_the_tasks_own(tmp_path):

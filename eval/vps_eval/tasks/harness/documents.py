@@ -20,7 +20,7 @@ def as_question(document: HarnessDocument) -> Question:
     with harness_errors(f"{built.name}: the harness could not read document {doc_id}", "check its fields"):
         prompt, target = requests[0][0], task.doc_to_target(doc)
         if built.shots and request_type != "loglikelihood_rolling":
-            prompt = task.fewshot_context(doc, num_fewshot=0)
+            prompt = task.fewshot_context(doc, num_fewshot=0, gen_prefix=task.doc_to_prefix(doc))
         choices = list(map(str, task.doc_to_choice(doc))) if task.OUTPUT_TYPE == "multiple_choice" else []
         if choices and task.multiple_input:
             # The choices are prompts that share one continuation. The harness then gives that continuation as the
