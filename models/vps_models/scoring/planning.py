@@ -1,7 +1,7 @@
 """Decides which requests share a call."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from vps_models.decoder.placement import Placement
@@ -11,6 +11,7 @@ from vps_models.runtime.network import Network
 from vps_models.runtime.shapes import padded_length, padded_rows, power_of_two, token_budget
 from vps_models.scoring.batch_shapes import BatchShape, assign_rows, row_shapes, shape_for, width_for
 from vps_models.scoring.requests import Request
+from vps_models.scoring.waiting import WaitingRequests
 
 _FEW_ROWS = 8  # up to this many, a CPU compiles for any number of rows
 _MOST_GROWTH = 1.25  # of a call's rows, where that saves padding
@@ -58,7 +59,7 @@ def plan_packed(
         indices: the requests to plan for, by default all.
         one_per_row: gives each request a row to itself, as a policy state with a row for each needs.
         tokens: fixes the size of a call, as a fit's recipe needs. Without it or `batch_size`, a short run's calls
-            share its rows evenly, so that the last is not mostly padding, and a row may get more slots.
+            share its rows evenly, so that the last is not mostly padding, and rows are filled more tightly.
         sc: whether the calls must leave room for the SC builder's tables.
 
     Returns:
@@ -77,12 +78,12 @@ def plan_packed(
     # Each request's cheapest shape. It may still be taken to fill a row of a costlier one.
     cheapest = {i: max(n for n, shape in enumerate(shapes) if shape.holds(requests[i])) for i in sizes}
 
-    def take_batches(waiting: list[int], number: int, shape: BatchShape) -> tuple[list[list[int]], list[int]]:
+    def take_batches(order: list[int], number: int, shape: BatchShape) -> tuple[list[list[int]], list[int]]:
         """Returns the batches of that shape, and the requests that still wait."""
-        batches, waiting = [], list(waiting)
-        while waiting and cheapest[waiting[0]] == number:
-            batches.append(_take_batch(waiting, sizes, shape, batch_size))
-        return batches, waiting
+        batches, waiting = [], WaitingRequests(order, sizes)
+        while (first := waiting.first()) is not None and cheapest[first] == number:
+            batches.append(_take_batch(waiting, shape, batch_size, tightly=evenly))
+        return batches, waiting.remaining()
 
     waiting, groups = sorted(sizes, key=lambda i: (cheapest[i], -sizes[i][0])), []
     for number, shape in enumerate(shapes):
@@ -137,22 +138,13 @@ def _call_shapes(
 
 
 def _take_batch(
-    waiting: list[int], sizes: Mapping[int, tuple[int, int]], shape: BatchShape, batch_size: int | None
+    waiting: WaitingRequests, shape: BatchShape, batch_size: int | None, tightly: bool
 ) -> list[int]:
-    """Removes one batch from `waiting`: row after row, each with the first requests that still fit in it."""
+    """Removes one batch from `waiting`, row after row."""
     batch: list[int] = []
     for _ in range(shape.rows):
-        free, free_tail, taken = shape.length, shape.tail, list[int]()
-        for position, i in enumerate(waiting):
-            if len(taken) == shape.slots or len(batch) + len(taken) == batch_size:
-                break
-            size, tail = sizes[i]
-            if size <= free and tail <= free_tail:
-                free, free_tail = free - size, free_tail - tail
-                taken.append(position)
-        batch += [waiting[position] for position in taken]
-        for position in reversed(taken):
-            del waiting[position]
+        most = shape.slots if batch_size is None else min(shape.slots, batch_size - len(batch))
+        batch += waiting.take_row(shape, most, tightly)
     return batch
 
 

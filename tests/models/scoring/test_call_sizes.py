@@ -44,6 +44,15 @@ def test_short_requests_among_long_ones_get_the_slots_to_fill_their_rows(tiny):
     assert len(steps) == 12 and {step.shape.slots for step in steps} == {4}
 
 
+def test_two_short_requests_end_a_row_that_one_longer_would_not_fill(tiny):
+    requests = [Request([1] * size, [[2]]) for size in [80] * 6 + [36] * 6 + [24] * 12]
+    first = plan_packed(tiny.placement, requests, None)[0]
+    rows = assign_rows([requests[i] for i in first.indices], first.shape)
+    assert [requests[first.indices[i]].size for i in rows[0]] == [80, 24, 24]
+    step = plan_packed(tiny.placement, requests, None, tokens=768)[0]  # a fit's stay as they were
+    assert [requests[i].size for i in step.indices[:3]] == [80, 36, 80]
+
+
 def test_a_batch_size_is_not_evened_out(tiny):
     assert calls(plan_packed(tiny.placement, [HALF_A_ROW] * 14, 12)) == [(6, 12), (6, 2)]
 
