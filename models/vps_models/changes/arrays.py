@@ -1,4 +1,4 @@
-"""Hashes, compares and copies the arrays that a change holds."""
+"""Hashes, compares, measures and copies the arrays that a change or a pass holds."""
 
 import hashlib
 from collections.abc import Iterable
@@ -25,6 +25,12 @@ def digest_of(text: str, arrays: Iterable[Any] = ()) -> str | None:
 def same_arrays(one: Any, other: Any) -> bool:
     """Returns whether two pytrees have the same structure and identical leaves, by `is` and not by value."""
     return bool(jax.tree.flatten(jax.tree.map(id, one)) == jax.tree.flatten(jax.tree.map(id, other)))
+
+
+def bytes_of(tree: Any) -> int:
+    """Returns the size of a pytree's arrays. One that stands in several places counts once."""
+    arrays = {id(leaf): leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | np.ndarray)}
+    return sum(array.nbytes for array in arrays.values())
 
 
 def is_traced(tree: Any) -> bool:

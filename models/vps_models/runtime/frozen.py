@@ -8,11 +8,9 @@ from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
-import jax
-import numpy as np
 from jaxtyping import Array, Float
 
-from vps_models.changes.arrays import digest_of, is_traced
+from vps_models.changes.arrays import bytes_of, is_traced
 from vps_models.decoder.attention import KV
 from vps_models.runtime.memory import free_bytes, pass_bytes, replica_bytes, tokens_that_fit
 from vps_models.runtime.network import Network
@@ -28,7 +26,7 @@ def room_to_keep(network: Network, tuned: Any) -> int:
     placement, sc = network.placement, network.runs_sc
     tokens = tokens_that_fit(placement, gradient=True, sc=sc) // placement.replicas
     step = pass_bytes(placement, tokens, logit_rows(placement), gradient=True)
-    free = free_bytes(placement, sc) - step - _COPIES_OF_TUNED * _bytes_of(tuned)
+    free = free_bytes(placement, sc) - step - _COPIES_OF_TUNED * bytes_of(tuned)
     copies = replica_bytes(placement) // placement.device_bytes  # each device of a replica has all its rows
     return max(0, free // 4 * placement.replicas // copies)
 
@@ -68,7 +66,7 @@ class FrozenStages:
             prefix: their keys and values.
             keep_kv: whether the state collects each block's keys and values.
         """
-        key = "state", _key_of(inputs), tuple(prefix_ids), keep_kv
+        key = "state", inputs.key(), tuple(prefix_ids), keep_kv
         keep = keep and self._count > 1  # the embeddings alone are not worth their memory
         return self._once(key, keep, lambda: self._run(self._count, inputs, prefix, keep_kv=keep_kv))
 
@@ -82,7 +80,7 @@ class FrozenStages:
             (last,) = deque(run_stages(self._baseline, inputs, start=common), maxlen=1)
             return self._run(self._count, inputs, start=common), last.x
 
-        return self._once(("state and baseline", _key_of(inputs)), keep, compute)
+        return self._once(("state and baseline", inputs.key()), keep, compute)
 
     def _run(
         self,
@@ -105,15 +103,6 @@ class FrozenStages:
             return self._kept[key]
         result = compute()
         # A line search traces the loss, and then even these stages give tracers.
-        if keep and not is_traced(result) and (size := _bytes_of(result)) <= self._room:
+        if keep and not is_traced(result) and (size := bytes_of(result)) <= self._room:
             self._kept[key], self._room = result, self._room - size
         return result
-
-
-def _key_of(inputs: TokenRows) -> Hashable:
-    arrays, structure = jax.tree.flatten(inputs)
-    return structure, digest_of("", arrays)
-
-
-def _bytes_of(tree: Any) -> int:
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | np.ndarray))

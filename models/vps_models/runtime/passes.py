@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from vps_jax import Patched, Tokens, use_pallas
 from vps_jax.integration import PackedTokens, Platform, forms_for, run_part
+from vps_models.changes.arrays import digest_of
 from vps_models.changes.steps import StepChain
 from vps_models.decoder.attention import KV, PADDING, PROMPT, TokenLayout, lay_out
 from vps_models.decoder.matmul import exact_in_float32
@@ -46,6 +47,11 @@ class TokenRows:
     tail: int = struct.field(pytree_node=False, default=0)
     slots: int = struct.field(pytree_node=False, default=1)
     prompt_lengths: Any = None
+
+    def key(self) -> Hashable:
+        """Returns a value that is the same for equal inputs, under which what they give can be kept."""
+        arrays, structure = jax.tree.flatten(self)
+        return structure, digest_of("", arrays)
 
 
 class BlockCache(NamedTuple):

@@ -7,9 +7,8 @@ order of the calls decides only how much is saved.
 from collections.abc import Callable, Hashable, Sequence
 
 import jax
-import numpy as np
 
-from vps_models.changes.arrays import digest_of
+from vps_models.changes.arrays import bytes_of
 from vps_models.decoder.attention import KV
 from vps_models.runtime.network import Network
 from vps_models.runtime.passes import PassState, TokenRows, run_stages
@@ -71,15 +70,14 @@ class SharedPasses:
             prefix: their keys and values under this member's network.
             keep_kv: whether the state collects each block's keys and values.
         """
-        arrays, structure = jax.tree.flatten(inputs)
-        key = structure, keep_kv, digest_of("", [np.asarray(prefix_ids), *arrays])
+        key = inputs.key(), tuple(prefix_ids), keep_kv
         path, forks = self._paths[member], self._forks[member]
         states = self._states.get(key, {})
         start = next((states[node] for node in reversed(path) if node in states), None)
         # Only the states from which a later member will go on are kept, and the rest are freed before this pass.
         states = self._states[key] = {node: state for node, state in states.items() if node in forks}
         for state in run_stages(self.network(member), inputs, prefix, start, keep_kv):
-            if path[state.stages - 1] in forks and self._kept_bytes() + _bytes_of([state]) <= self._room:
+            if path[state.stages - 1] in forks and bytes_of([*self._states.values(), state]) <= self._room:
                 states[path[state.stages - 1]] = state
         return state
 
@@ -88,14 +86,6 @@ class SharedPasses:
         self._states.clear()
         self._latest_network.clear()
         self._latest_prefix.clear()
-
-    def _kept_bytes(self) -> int:
-        return _bytes_of([state for states in self._states.values() for state in states.values()])
-
-
-def _bytes_of(states: Sequence[PassState]) -> int:
-    arrays = jax.tree.leaves([(state.x, state.block_input, state.kvs) for state in states])
-    return sum({id(array): array.nbytes for array in arrays}.values())
 
 
 class SharingScorer(Scorer):
