@@ -62,6 +62,7 @@ def main(
                 load_model(folder, dtype="bfloat16"), folder, piqa, len(scored)
             )
             parts["piqa-scaling"] = lambda: harness_tasks.scaling(folder, piqa, scratch)
+            parts["piqa-planning"] = lambda: harness_tasks.planning(loaded, piqa, rounds)
         for part in set(only or ()) - parts.keys():
             raise typer.BadParameter(f"{part!r} is no part; choose from {', '.join(parts)}")
         print("| measure | value | detail |\n|---|---|---|")

@@ -16,6 +16,8 @@ from benchmarks.timing import Measurement, interleave, seconds
 from vps_eval.tasks.harness.catalog import TaskEntry, find_entry
 from vps_eval.tasks.harness.rows import as_dataset
 from vps_models import LanguageModel, load_model
+from vps_models.scoring.planning import plan_packed
+from vps_models.scoring.requests import make_requests
 
 _DTYPES, _BATCH_SIZES = ("float32", "bfloat16"), (4, 8, 16, 32)
 _TRIAL_DOCUMENTS = 8  # on which the dtypes are tried
@@ -96,6 +98,20 @@ def scaling(folder: Path, piqa: Path, scratch: Path) -> Iterator[Measurement]:
     detail = f"{short:.0f} s to {long:.0f} s; peak memory {small / 1e9:.2f} to {large / 1e9:.2f} GB"
     yield Measurement("time at 10× the PIQA documents (16 to 160)", long / short, detail)
     yield from _scaling_without_a_model(piqa, scratch)
+
+
+def planning(model: LanguageModel, piqa: Path, rounds: int) -> Iterator[Measurement]:
+    """Yields how the time to plan the batches grows, which a CPU's arithmetic would hide and an accelerator's not."""
+    rows = map(json.loads, piqa.read_text().splitlines())
+    items = [(f"Question: {row['goal']}\nAnswer:", [f" {row['sol1']}", f" {row['sol2']}"]) for row in rows]
+    requests = [request.with_stem() for request in make_requests(model.tokenizer, model.architecture, items)]
+
+    def plan(copies: int) -> None:
+        plan_packed(model.placement, requests * copies, None)
+
+    few, many = interleave({f"{copies}×": partial(plan, copies) for copies in (1, 10)}, rounds).values()
+    detail = f"{few.steady:.2f} s for {len(requests):,} documents, and {many.steady:.2f} s"
+    yield Measurement("time to plan the batches of 10× the documents", many.steady / few.steady, detail)
 
 
 def _scaling_without_a_model(piqa: Path, scratch: Path) -> Iterator[Measurement]:
