@@ -77,7 +77,7 @@ class SharedPasses:
         # Only the states from which a later member will go on are kept, and the rest are freed before this pass.
         states = self._states[key] = {node: state for node, state in states.items() if node in forks}
         for state in run_stages(self.network(member), inputs, prefix, start, keep_kv):
-            if path[state.stages - 1] in forks and bytes_of([*self._states.values(), state]) <= self._room:
+            if path[state.stages - 1] in forks and self._has_room_for(state):
                 states[path[state.stages - 1]] = state
         return state
 
@@ -86,6 +86,11 @@ class SharedPasses:
         self._states.clear()
         self._latest_network.clear()
         self._latest_prefix.clear()
+
+    def _has_room_for(self, state: PassState) -> bool:
+        states = [state, *(kept for by_node in self._states.values() for kept in by_node.values())]
+        # The layouts do not count: the least room that a turn is given holds exactly a block's input and output.
+        return bytes_of([(each.x, each.block_input, each.kvs) for each in states]) <= self._room
 
 
 class SharingScorer(Scorer):

@@ -305,6 +305,19 @@ def test_without_room_for_a_state_each_arm_runs_every_block(deep, arc, calls, mo
     assert run() == shared and calls["blocks"] == 2 * BATCHES * BLOCKS
 
 
+def test_the_least_room_holds_the_state_of_a_full_batch(deep, calls, monkeypatch):
+    """However short memory is, a turn has room for a block's input and output."""
+    choices = [Choice(str(i), [1 + i] * 128, [[2], [3]], 0, np.argmax) for i in range(4)]
+    monkeypatch.setattr(sharing, "free_bytes", lambda placement, sc: 0)
+    plans = [engine_of(model).score(choices, 4) for model in (deep, steer(deep, 2))]
+    (turn,) = sharing.shared_turns(plans)
+    with turn.sharing() as (members, _):
+        for plan in members:
+            (chunk,) = plan.chunks(range(4))
+            list(chunk.compute(lambda *_: None))
+    assert calls["blocks"] == BLOCKS + 1
+
+
 def test_a_cache_gives_each_tokenizer_and_template_its_own_tokens(tiny, tmp_path):
     def tokens(model, think=None, cache=None):
         engine, chat = engine_of(model).with_cache(cache), [{"role": "user", "content": "the best"}]
