@@ -49,8 +49,9 @@ def test_two_short_requests_end_a_row_that_one_longer_would_not_fill(tiny):
     first = plan_packed(tiny.placement, requests, None)[0]
     rows = assign_rows([requests[i] for i in first.indices], first.shape)
     assert [requests[first.indices[i]].size for i in rows[0]] == [80, 24, 24]
-    step = plan_packed(tiny.placement, requests, None, tokens=768)[0]  # a fit's stay as they were
-    assert [requests[i].size for i in step.indices[:3]] == [80, 36, 80]
+    for batch_size, tokens in [(None, 768), (12, None)]:  # a fit's steps, and batches of a given size
+        loose = plan_packed(tiny.placement, requests, batch_size, tokens=tokens)[0]
+        assert [requests[i].size for i in loose.indices[:3]] == [80, 36, 80]
 
 
 def test_a_batch_size_is_not_evened_out(tiny):

@@ -58,8 +58,16 @@ def test_tight_rows_keep_to_their_room_and_hold_each_request_once(most):
         ([(26, 0), (22, 0)], 2, [0, 1]),  # no slot for the second
         ([(26, 25), (22, 21)], 8, [0, 1]),  # no room in the tail
         ([(18, 0), (14, 0)], 8, [0, 1]),  # they would leave more padding
+        ([(18, 0), (18, 0)], 8, [0, 1]),  # or as much
+        ([(24, 0), (24, 0), (10, 0)], 8, [0, 1, 4]),  # it is not the last
+        ([(24, 0), (24, 1), (24, 0)], 8, [0, 2, 4]),  # of one size, the queue whose turn comes first
     ],
 )
 def test_a_pair_replaces_the_last_request_only_if_it_fits_and_fills_more(others, most, expected):
     sizes = [(80, 10), (36, 0), *others]
     assert rows_of(sizes, range(len(sizes)), most, tightly=True)[0] == expected
+
+
+def test_no_pair_replaces_the_request_whose_turn_it_is():
+    """The longest go first, so that a lack of memory shows at once."""
+    assert rows_of([(120, 0), (64, 0), (64, 0)], range(3), 8, tightly=True) == [[0], [1, 2]]
