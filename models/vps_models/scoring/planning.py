@@ -72,9 +72,9 @@ def plan_packed(
     }
     if not sizes:
         return []
-    evenly = batch_size is None and tokens is None
+    is_free = batch_size is None and tokens is None  # nothing depends on who shares a call
     tokens = tokens or tokens_that_fit(placement, sc=sc)
-    shapes = _call_shapes(placement, requests, batch_size, one_per_row, tokens, evenly)
+    shapes = _call_shapes(placement, requests, batch_size, one_per_row, tokens, more_slots=is_free)
     # Each request's cheapest shape. It may still be taken to fill a row of a costlier one.
     cheapest = {i: max(n for n, shape in enumerate(shapes) if shape.holds(requests[i])) for i in sizes}
 
@@ -82,17 +82,17 @@ def plan_packed(
         """Returns the batches of that shape, and the requests that still wait."""
         batches, waiting = [], WaitingRequests(order, sizes)
         while (first := waiting.first()) is not None and cheapest[first] == number:
-            batches.append(_take_batch(waiting, shape, batch_size, tightly=evenly))
+            batches.append(_take_batch(waiting, shape, batch_size, tightly=is_free))
         return batches, waiting.remaining()
 
     waiting, groups = sorted(sizes, key=lambda i: (cheapest[i], -sizes[i][0])), []
     for number, shape in enumerate(shapes):
         batches, left = take_batches(waiting, number, shape)
-        if len(batches) == 1 or (batches and evenly):  # then fewer rows may do
+        if len(batches) == 1 or (batches and is_free):  # then fewer rows may do
             last_rows = len(assign_rows([requests[i] for i in batches[-1]], shape))
             total = (len(batches) - 1) * shape.rows + last_rows
             rows = math.ceil(total / len(batches))
-            if not evenly or placement.accelerator or rows > _FEW_ROWS:
+            if not is_free or placement.accelerator or rows > _FEW_ROWS:
                 rows = min(shape.rows, power_of_two(rows))  # fewer shapes to compile
             elif tokens == token_budget(placement):  # so memory is not short
                 rows = _rows_with_least_padding(total, len(batches), shape.rows)
@@ -140,7 +140,10 @@ def _call_shapes(
 def _take_batch(
     waiting: WaitingRequests, shape: BatchShape, batch_size: int | None, tightly: bool
 ) -> list[int]:
-    """Removes one batch from `waiting`, row after row."""
+    """Removes one batch from `waiting`, row after row.
+
+    In this order `assign_rows` needs no more rows, since it can only move a request to an earlier one.
+    """
     batch: list[int] = []
     for _ in range(shape.rows):
         most = shape.slots if batch_size is None else min(shape.slots, batch_size - len(batch))

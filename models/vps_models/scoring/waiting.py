@@ -49,8 +49,9 @@ class WaitingRequests:
         free, free_tail = shape.length, shape.tail
         while len(row) < most and len(fitting := self._fitting(free, free_tail)):
             chosen = [int(fitting[self._heads[fitting].argmin()])]
-            left = free - self._sizes[chosen[0]]
-            if tightly and row and len(row) + 2 <= most and 0 < left < self._sizes[fitting].min():
+            leaves_a_gap = 0 < free - self._sizes[chosen[0]] < self._sizes[fitting].min()
+            pair_may_follow = 0 < len(row) <= most - 2  # a row's first request is never passed over
+            if tightly and leaves_a_gap and pair_may_follow:
                 pair = self._largest_pair(fitting, free, free_tail)
                 chosen = max(chosen, pair, key=lambda queues: self._sizes[queues].sum())
             for queue in chosen:
@@ -62,9 +63,9 @@ class WaitingRequests:
         """Returns the queues whose head fits in that room."""
         return np.flatnonzero((self._sizes <= free) & (self._tails <= free_tail) & (self._heads < np.inf))
 
-    def _largest_pair(self, queues: np.ndarray, free: int, free_tail: int) -> list[int]:
-        """Returns two of the queues, or one twice, whose next requests best fill that room. If no two fit, none."""
-        in_turn = queues[self._heads[queues].argsort()]
+    def _largest_pair(self, fitting: np.ndarray, free: int, free_tail: int) -> list[int]:
+        """Returns two `fitting` queues, or one twice, whose next requests best fill that room. If no two fit, none."""
+        in_turn = fitting[self._heads[fitting].argsort()]
         queues = in_turn[np.unique(self._sizes[in_turn], return_index=True)[1]]  # the first of each size
         size, tail = (np.add.outer(values[queues], values[queues]) for values in (self._sizes, self._tails))
         fits = (size <= free) & (tail <= free_tail)
