@@ -99,7 +99,9 @@ def change_text(test: Mapping[str, Any], digits: int = 1, unit: float = 100, int
     """Returns a test's difference and its interval, by default in points."""
     if (change := change_of(test)) is None:
         return "undefined"
-    middle, *bounds = (f"{unit * value:+z.{digits}f}" for value in (change, *(test["interval"] or ())))
+    middle = f"{unit * change:+z.{digits}f}"
+    # A bound that rounds to zero keeps its sign, which says whether the interval holds zero.
+    bounds = [f"{unit * bound:+.{digits}f}" for bound in test["interval"] or ()]
     return f"{middle} [{', '.join(bounds)}]" if bounds and interval else middle
 
 

@@ -18,7 +18,7 @@ from examples import flan_t5
 from study import __main__ as command
 from study import copies, cost, official, questions, second_half, suite, tables
 from study.contrasts import PLANNED
-from study.findings import Missing, file_stem, model_name
+from study.findings import Missing, change_text, file_stem, model_name
 from study.plan import load_plan
 from study.plots import effects, plots
 from study.report import finished, kept, write_report
@@ -183,6 +183,10 @@ def test_files_are_named_for_the_model_and_a_run_replaces_the_earlier_one_of_its
     assert {name for name in files() if "scale" in name} == {
         f"my-model-v1.5-scale-0.{ending}" for ending in ("json", "toml")
     }
+
+
+def test_a_bound_just_below_zero_does_not_look_like_a_gain():
+    assert change_text({"difference": 0.01, "interval": [-0.0004, 0.021]}) == "+1.0 [-0.0, +2.1]"
 
 
 def test_only_the_quantised_copy_is_called_a_copy():
