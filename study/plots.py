@@ -44,8 +44,11 @@ def effects(summaries: Summaries, plan: StudyPlan) -> dict[str, list[Line]]:
                 settings.append(row)
         fits = [*official.neighbours(summaries), *fits, *copies.calibration(summaries)]
         owed = [*official.neighbours_cause(summaries), *owed, *copies.cause(summaries)]
-    on_choices = {
+    on_choices: dict[str, list[Row]] = {
         "The paper's settings": settings,
+        "How much of a measurable change is owed to VPS": [
+            row for row in questions.further_controls(summaries, plan) if row.versus != "baseline"
+        ],
         "Its whole pipeline, on ARC-Challenge": questions.pipeline(summaries, plan),
         "Fits and guidance, on ARC-Easy": fits,
         "How much of a fit is owed to VPS": owed,

@@ -63,6 +63,11 @@ def suite_controls(summaries: Summaries, plan: StudyPlan) -> Iterator[Finding]:
     """Yields VPS and its controls on ARC-Easy, and on the other tasks that called for them."""
     for summary in _finished(summaries, plan, "easy-controls"):
         yield from with_controls("ARC-Easy", summary)
+    yield from further_controls(summaries, plan)
+
+
+def further_controls(summaries: Summaries, plan: StudyPlan) -> Iterator[Finding]:
+    """Yields VPS and its controls on the tasks that called for them by a measurable change."""
     for suite in _finished(summaries, plan, "other-controls"):
         for name, summary in suite["tasks"].items():
             yield from with_controls(TASKS[name].label, summary)

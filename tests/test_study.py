@@ -446,6 +446,8 @@ def test_a_suites_gain_and_loss_reach_the_page_and_the_plot(tmp_path):
     assert [*mean.get_xdata(), *loss.get_xdata()] == pytest.approx([gain, -700 / 39])
     assert mean.get_markerfacecolor() != "white" == loss.get_markerfacecolor()
     assert lines["worse: mean of four tasks"] == pytest.approx(100 * np.array(worse.test["interval"]))
+    assert points["better: PIQA: VPS against random"].get_xdata() == pytest.approx([15])
+    assert "better: PIQA: random" not in points
     assert sum("items failed" in note.get_text() for note in axes.texts) == 5
 
 
