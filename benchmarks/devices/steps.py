@@ -1,4 +1,9 @@
-"""The product's own steps, on a model that has shapes and no weights."""
+"""The product's own steps, on a model that has shapes and no weights.
+
+Where VPS's estimated cycles go, for a block of Qwen2.5-3B on a v5e: in decoding 64 replies its own kernels take 0.18
+million, and most are tiny. In ARC, 7.3 million go to second products with the MLP's weights, and 3.6 million to reading
+its activations.
+"""
 
 import dataclasses
 from collections.abc import Callable

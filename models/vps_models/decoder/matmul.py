@@ -53,6 +53,10 @@ _frozen.defvjp(
 def dot_on_cpu(x: Array, kernel: Array, axes: Any, precision: Any = None) -> Array:
     """Returns `dot`, in forms for the few rows of a decoding step, where reading the weights is most of the work.
 
+    For one row on a Zen 3, these products take about half of a step and the output layer a quarter. They read about
+    15 GB/s, half of what NumPy's linear algebra library reaches. For 16 rows in bfloat16, products take nine tenths,
+    and are slower than in float32.
+
     Several rows in bfloat16 have no form of their own. Splitting the product is slower. A transposed kernel saves a
     quarter on a Zen 3, and less with native bfloat16, but needs a copy, since VPS looks up rows. Widening the kernel
     first saves about a tenth on a Zen 3, and takes a float32 copy at every call.
