@@ -46,7 +46,7 @@ def effects(summaries: Summaries, plan: StudyPlan) -> dict[str, list[Line]]:
         owed = [*official.neighbours_cause(summaries), *owed, *copies.cause(summaries)]
     on_choices: dict[str, list[Row]] = {
         "The paper's settings": settings,
-        "How much of a measurable change is owed to VPS": [
+        "The paper's settings against their controls": [
             row for row in questions.further_controls(summaries, plan) if row.versus != "baseline"
         ],
         "Its whole pipeline, on ARC-Challenge": questions.pipeline(summaries, plan),
